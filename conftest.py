@@ -1,0 +1,11 @@
+"""Settings for the tests and for the examples in docstrings."""
+
+import os
+
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
+# The tests are mostly compilation, which this makes about twice as quick.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+import jax  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)

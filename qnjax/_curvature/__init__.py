@@ -1,0 +1,1 @@
+"""Curvature models: what a method knows of the Hessian."""

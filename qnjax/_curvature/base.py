@@ -1,0 +1,108 @@
+"""What the loop asks of a curvature model, and what it tells one."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax._vectors import Matrix, Scalar, Vector, masked
+
+
+class Step(NamedTuple):
+    """A move from x to x + s, for a model to learn from."""
+
+    s: Vector  # Zero unless `valid`.
+    y: Vector  # g₊ − g. Zero unless `valid`.
+    valid: Array  # If false, the model must stay as it is.
+    change: Scalar  # f₊ − f.
+    slope: Scalar  # sᵀg₊.
+    Bs: Vector  # −αg, which is Bs after a line search. A model that holds B knows better.
+    sBs: Scalar
+    Hg: Vector | None = None  # The model's last answer, Hg, if the step was taken along it.
+    free: Vector | None = None  # Under bounds, the variables that were allowed to move.
+    hessian: Callable[[], Matrix] | None = None  # The true Hessian where the solver now stands.
+    moved: Array | None = None  # Whether the solver now stands at x + s.
+
+
+def usable(ys: Scalar, sBs: Scalar) -> Array:
+    """Whether yᵀs is positive beyond round-off, as L-BFGS-B tests it: no unit enters."""
+    info = jnp.finfo(ys.dtype)
+    return (ys > jnp.maximum(info.eps * sBs, info.tiny)) & (ys < info.max)
+
+
+class Model(eqx.Module):
+    """An approximation B of the Hessian, or H of its inverse: pure methods over a state.
+
+    A state has a flag, `adaptive`. It is set when the first matrix is the solver's own guess, which
+    the model may rescale, and clear when it is the user's, which the model takes as given.
+    """
+
+    #: Whether the state holds an n by n matrix, and so needs the variables as one flat array.
+    dense: ClassVar[bool] = True
+
+    @property
+    def definite(self) -> bool:
+        """Whether the matrix is always positive definite."""
+        return True
+
+    @abc.abstractmethod
+    def start(self, H0: Vector, adaptive: Array, state: Any = None) -> Any:
+        """A state with H = H0: a diagonal or, if `dense`, a matrix. It may reuse `state`."""
+
+    @abc.abstractmethod
+    def update(self, state: Any, step: Step) -> Any:
+        """The state after learning from one step."""
+
+    @abc.abstractmethod
+    def solve(self, state: Any, v: Vector) -> Vector:
+        """Hv."""
+
+    def multiply(self, state: Any, v: Vector) -> Vector:
+        """Bv. Only models that serve a trust region have it."""
+        raise NotImplementedError
+
+    def direction(self, state: Any, g: Vector, free: Vector | None) -> tuple[Any, Vector]:
+        """Hg on the `free` variables, and the state with anything worth remembering of it."""
+        return state, masked(free, self.solve(state, masked(free, g)))
+
+    def advance(self, state: Any, step: Step, g: Vector, free: Vector | None) -> tuple[Any, Vector]:
+        """`update`, then `direction`. A model overrides it to share work between the two."""
+        return self.direction(self.update(state, step), g, free)
+
+    def precondition(self, state: Any, v: Vector) -> Vector:
+        """A cheap, positive definite stand-in for Hv."""
+        return self.solve(state, v) if self.definite else v
+
+    def sized(self, n: int) -> "Model":
+        """The same method, in the implementation that suits n variables."""
+        return self
+
+    def valid(self) -> Array | bool:
+        """Whether the model's traced parameters make sense."""
+        return True
+
+    def busy(self, state: Any) -> Array | bool:
+        """Whether `settle` must run before the next update."""
+        return False
+
+    def settle(self, state: Any) -> Any:
+        """The same model, with any work that was put off now done."""
+        return state
+
+    def save(self, state: Any) -> Any:
+        """The state as users store it, without scratch values."""
+        return state
+
+    def load(self, saved: Any) -> Any:
+        """The inverse of `save`."""
+        return saved
+
+    def snapshot(self, state: Any) -> Any:
+        """What `revert` needs to undo a restart."""
+        return state
+
+    def revert(self, state: Any, snapshot: Any) -> Any:
+        return snapshot

@@ -1,0 +1,73 @@
+"""The two ends between which quasi-Newton methods lie: the whole Hessian, and none of it."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qnjax._curvature.base import Model, Step
+from qnjax._curvature.factored import Factored, FactorState
+from qnjax._vectors import Matrix, Vector, divide, dot, each, root, scale, times
+
+
+def definite_factor(A: Matrix) -> tuple[Matrix, Array]:
+    """The Cholesky factor of A, made positive definite if need be, and whether there is one.
+
+    A is scaled to a unit diagonal and shifted until its least eigenvalue has changed sign
+    (Nocedal and Wright, section 3.4). A zero or non-finite A has no factor.
+    """
+    identity = jnp.eye(len(A), dtype=A.dtype)
+    exists = jnp.isfinite(A).all() & jnp.any(A != 0)
+    A = jnp.where(exists, (A + A.T) / 2, identity)
+    eps, size = jnp.finfo(A.dtype).eps, jnp.abs(jnp.diagonal(A))
+    d = root(jnp.where(size > 0, size, jnp.abs(A).max()))
+    A = A / d[:, None] / d[None, :]
+    eigenvalues = jnp.linalg.eigvalsh(A)
+    floor = 8 * eps * len(A) ** 0.5 * jnp.abs(eigenvalues).max()
+    shift = jnp.where(eigenvalues[0] > floor, 0, 2 * (floor - eigenvalues[0]))
+    return d[:, None] * jnp.linalg.cholesky(A + shift * identity), exists
+
+
+class Newton(Factored):
+    def update(self, state: FactorState, step: Step) -> FactorState:
+        def refreshed() -> FactorState:
+            assert step.hessian is not None
+            L, exists = definite_factor(step.hessian())
+            return state._replace(L=jnp.where(exists, L, state.L), updates=state.updates + 1)
+
+        return lax.cond(step.moved, refreshed, lambda: state)
+
+
+class DiagonalState(NamedTuple):
+    diagonal: Vector
+    adaptive: Array
+
+    def apply(self, v: Vector) -> Vector:
+        return times(self.diagonal, v)
+
+
+class SteepestDescent(Model):
+    """H is a multiple of the identity, or the user's diagonal, and only sets the first trial."""
+
+    dense: ClassVar[bool] = False
+
+    def start(self, H0: Vector, adaptive: Array, state: Any = None) -> DiagonalState:
+        return DiagonalState(H0, adaptive)
+
+    def update(self, state: DiagonalState, step: Step) -> DiagonalState:
+        return state
+
+    def solve(self, state: DiagonalState, v: Vector) -> Vector:
+        return state.apply(v)
+
+    def multiply(self, state: DiagonalState, v: Vector) -> Vector:
+        return each(jnp.divide, v, state.diagonal)
+
+    def advance(
+        self, state: DiagonalState, step: Step, g: Vector, free: None
+    ) -> tuple[DiagonalState, Vector]:
+        # The next search starts by asking for the decrease that the last one got (eq. 3.60).
+        factor = divide(-2 * step.change, dot(g, state.apply(g)), 1)
+        use = step.valid & state.adaptive & (factor > 0)
+        factor = jnp.where(use, jnp.minimum(factor, 100), 1)
+        return self.direction(state._replace(diagonal=scale(factor, state.diagonal)), g, free)

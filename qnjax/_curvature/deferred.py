@@ -1,0 +1,81 @@
+"""A large dense inverse whose updates are held aside, and added many at a time.
+
+Reading H takes a third of the time of rewriting it. So a step only reads it, and every `HELD` steps
+one matrix product adds all that was held.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from qnjax._curvature.inverse import Inverse, InverseState
+from qnjax._formulas import RankTwo
+from qnjax._vectors import Matrix, Scalar, matmul
+
+HELD = 32
+SMALLEST = 256  # Below this many variables, H stays in cache and rewriting it is as cheap.
+
+
+class DeferredState(NamedTuple):
+    """The matrix σH + Σ weightᵢ leftᵢ rightᵢᵀ."""
+
+    H: Matrix
+    sigma: Scalar
+    left: Matrix
+    right: Matrix
+    weights: Array
+    held: Array
+    updates: Array
+    adaptive: Array
+
+
+class DeferredInverse(Inverse):
+    def sized(self, n: int) -> Inverse:
+        return self if n >= SMALLEST else Inverse(**vars(self))
+
+    @property
+    def _rank(self) -> int:
+        plain = self.phi is None and self.choose_phi is None and self.self_scaling != "broyden"
+        return 2 if plain else 3
+
+    def start(self, H0: Array, adaptive: Array, state: Any = None) -> DeferredState:
+        return self.load(super().start(H0, adaptive))
+
+    def solve(self, state: DeferredState, v: Array) -> Array:
+        held = matmul(state.weights * matmul(state.right, v), state.left)
+        return state.sigma * matmul(state.H, v) + held
+
+    def _changed(self, state: DeferredState, change: RankTwo, valid: Array) -> DeferredState:
+        u, w, z, c, sigma = change
+        assert sigma is not None
+        left, right = ([u, w], [w, u]) if c is None else ([u, w, z], [w, u, c * z])
+        weights = jnp.full(self._rank, valid, u.dtype)
+
+        def write(rows: Array, new: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(rows, new, self._rank * state.held, axis=0)
+
+        return state._replace(
+            sigma=sigma * state.sigma,
+            left=write(state.left, jnp.stack(left)),
+            right=write(state.right, jnp.stack(right)),
+            weights=write(sigma * state.weights, weights),
+            held=state.held + jnp.int32(valid),
+            updates=state.updates + jnp.int32(valid),
+        )
+
+    def busy(self, state: DeferredState) -> Array:
+        return state.held == HELD
+
+    def settle(self, state: DeferredState) -> DeferredState:
+        return self.load(self.save(state))
+
+    def save(self, state: DeferredState) -> InverseState:
+        H = state.sigma * state.H + matmul(state.left.T, state.weights[:, None] * state.right)
+        return InverseState(H, state.updates, state.adaptive)
+
+    def load(self, saved: InverseState) -> DeferredState:
+        H, updates, adaptive = saved
+        rows = jnp.zeros((self._rank * HELD, len(H)), H.dtype)
+        one, none = jnp.ones((), H.dtype), jnp.zeros((), jnp.int32)
+        return DeferredState(H, one, rows, rows, rows[:, 0], none, updates, adaptive)

@@ -1,0 +1,227 @@
+"""L-BFGS in the compact form of Byrd, Nocedal and Schnabel (1994), on a learnt diagonal.
+
+The pairs lie in a ring, leaf by leaf, so a step writes one row and sharding survives. With R the
+upper triangle of SᵀY in order of age, E its diagonal and D the initial matrix:
+
+    u = R⁻¹Sᵀg,   r = D(g − Yu),   w = R⁻ᵀ(Eu − Yᵀr),   Hg = r + Sw
+
+That reads the pairs twice, in matrix-vector products, and needs no YᵀDY, so D may change freely.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from qnjax import _vectors as vec
+from qnjax._curvature import secant
+from qnjax._curvature.base import Model, Step, usable
+from qnjax._curvature.secant import Secant
+from qnjax._vectors import Matrix, Scalar, Vector, divide, dot, each, masked
+
+
+def _products(rows: Vector, v: Vector) -> Array:
+    """Sᵀv."""
+    parts = each(lambda a, b: jnp.tensordot(a, b, b.ndim, precision="highest"), rows, v)
+    first, *others = jax.tree.leaves(parts)
+    return sum(others, first)
+
+
+def _combination(rows: Vector, w: Array) -> Vector:
+    """Sw."""
+    return each(lambda a: jnp.tensordot(w, a, 1, precision="highest"), rows)
+
+
+def _row(rows: Vector, slot: Array) -> Vector:
+    return each(lambda a: lax.dynamic_index_in_dim(a, slot, keepdims=False), rows)
+
+
+class PairsState(NamedTuple):
+    S: Vector  # Pair number k lies in row k % memory.
+    Y: Vector
+    SY: Matrix  # SY[i, j] is sᵢᵀyⱼ, wherever row i is no newer than row j.
+    diagonal: Vector
+    updates: Array  # Pairs ever stored.
+    first: Array  # Pairs before this one are forgotten.
+    adaptive: Array
+    Sg: Array | None = None  # Scratch: Sᵀg for the last direction.
+
+    def by_age(self) -> tuple[Array, Array]:
+        """The rows from oldest to newest, and which of them hold a pair."""
+        m = len(self.SY)
+        numbers = self.updates - m + jnp.arange(m, dtype=jnp.int32)
+        return numbers % m, numbers >= self.first
+
+    def triangle(self) -> tuple[Matrix, Matrix]:
+        """R, with the identity in place of missing pairs, and the matrix that sorts rows by age."""
+        rows, live = self.by_age()
+        order = ((rows[:, None] == jnp.arange(len(rows))[None, :]) & live[:, None]).astype(
+            self.SY.dtype
+        )
+        known = jnp.triu(live[:, None] & live[None, :])
+        return jnp.where(
+            known, self.SY[rows][:, rows], jnp.eye(len(rows), dtype=order.dtype)
+        ), order
+
+    def apply(self, g: Vector, Sg: Array | None = None) -> Vector:
+        """Hg."""
+        R, order = self.triangle()
+        Sg = _products(self.S, g) if Sg is None else Sg
+        u = solve_triangular(R, vec.matmul(order, Sg))
+        r = vec.times(self.diagonal, vec.subtract(g, _combination(self.Y, vec.matmul(u, order))))
+        w = solve_triangular(R, jnp.diagonal(R) * u - vec.matmul(order, _products(self.Y, r)), 1)
+        return vec.add(r, 1, _combination(self.S, vec.matmul(w, order)))
+
+
+def _learnt_diagonal(D: Vector, s: Vector, y: Vector, ys: Scalar, shaped: bool) -> Vector:
+    """D scaled by yᵀs/yᵀDy (eq. 7.20), and if `shaped` the inverse diagonal of its BFGS update.
+
+    That is Gilbert and Lemaréchal's (1989) formula 4.9. On CUTEst it takes a tenth fewer
+    evaluations than the scalar alone, and it solves badly scaled fits on which the scalar stalls.
+    """
+    yDy = each(lambda d, v: d * v * v, D, y)
+    sBs = each(lambda d, v: v / d * v, D, s)
+    over_yDy, over_sBs = divide(1, vec.total(yDy)), divide(1, vec.total(sBs))
+    info = jnp.finfo(ys.dtype)
+
+    def entry(d: Array, a: Array, b: Array) -> Array:
+        new = d * (ys * over_yDy)
+        if shaped:
+            new /= jnp.maximum(1 - a * over_sBs + b * over_yDy, info.eps**0.5)
+        return jnp.where((new > info.tiny) & (new < info.max), new, d)
+
+    return each(entry, D, sBs, yDy)
+
+
+class Limited(Model):
+    memory: int = eqx.field(default=10, static=True)
+    secant: Secant = eqx.field(default="standard", static=True)
+    shaped: bool = eqx.field(default=True, static=True)  # A diagonal is learnt, not just a scalar.
+    multiplies: bool = eqx.field(default=False, static=True)  # Steps come from a trust region.
+
+    dense: ClassVar[bool] = False
+
+    def start(self, H0: Vector, adaptive: Array, state: Any = None) -> PairsState:
+        if state is not None:
+            return state._replace(diagonal=H0, first=state.updates, adaptive=adaptive)
+        m, none = self.memory, jnp.zeros((), jnp.int32)
+        rows = each(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (m, *leaf.shape)), H0)
+        SY = jnp.zeros((m, m), vec.dtype(H0))
+        return self.load(PairsState(rows, rows, SY, H0, none, none, adaptive))
+
+    def update(self, state: PairsState, step: Step) -> PairsState:
+        if self.multiplies and self.secant == "damped":
+            Bs = self.multiply(state, step.s)
+            step = step._replace(Bs=Bs, sBs=dot(step.s, Bs))
+        y, ys, _ = secant.modified(self.secant, step, step.y)
+        new = self._stored(state, step, y, ys)
+        return self._with_column(state, new, _products(new.S, y), ys)
+
+    def advance(
+        self, state: PairsState, step: Step, g: Vector, free: Vector | None
+    ) -> tuple[PairsState, Vector]:
+        if step.Hg is None or self.secant != "standard":
+            return super().advance(state, step, g, free)
+        ys = dot(step.y, step.s)
+        new = self._stored(state, step, step.y, ys)
+        Sg = _products(new.S, g)
+        new = self._with_column(state, new, Sg - state.Sg, ys)  # Sᵀy, with no pass over S.
+        return new._replace(Sg=Sg), new.apply(g, Sg)
+
+    def _stored(self, state: PairsState, step: Step, y: Vector, ys: Scalar) -> PairsState:
+        valid, slot = usable(ys, step.sBs), state.updates % self.memory
+
+        def write(rows: Vector, v: Vector) -> Vector:
+            v = vec.select(valid, v, _row(rows, slot))
+            return each(lambda a, b: lax.dynamic_update_index_in_dim(a, b, slot, 0), rows, v)
+
+        learn = masked(valid & state.adaptive, ys)
+        D = _learnt_diagonal(state.diagonal, step.s, masked(step.free, y), learn, self.shaped)
+        return state._replace(
+            S=write(state.S, step.s),
+            Y=write(state.Y, y),
+            diagonal=D,
+            updates=state.updates + jnp.int32(valid),
+        )
+
+    def _with_column(self, old: PairsState, new: PairsState, Sy: Array, ys: Scalar) -> PairsState:
+        here = jnp.arange(self.memory, dtype=jnp.int32) == old.updates % self.memory
+        column = here[None, :] & (new.updates > old.updates)
+        return new._replace(SY=jnp.where(column, jnp.where(here, ys, Sy)[:, None], old.SY))
+
+    def solve(self, state: PairsState, v: Vector) -> Vector:
+        return state.apply(v)
+
+    def direction(
+        self, state: PairsState, g: Vector, free: Vector | None
+    ) -> tuple[PairsState, Vector]:
+        if free is not None:
+            return state, _on_free_variables(state, g, free)
+        Sg = _products(state.S, g)
+        return state._replace(Sg=Sg), state.apply(g, Sg)
+
+    def multiply(self, state: PairsState, v: Vector) -> Vector:
+        """Bv, by the compact form of B (eq. 7.24). It costs O(m²n)."""
+        _, order = state.triangle()
+        BS = each(lambda rows, d: rows / d[None], state.S, state.diagonal)
+
+        def gram(a: Vector, b: Vector) -> Matrix:
+            products = jax.vmap(_products, (None, 0), 1)(a, b)
+            return vec.matmul(order, vec.matmul(products, order.T))
+
+        SY, missing = gram(state.S, state.Y), 1 - order.sum(1)
+        L, E = jnp.tril(SY, -1), jnp.diagonal(SY) + missing
+        Sv, Yv = (vec.matmul(order, _products(rows, v)) for rows in (BS, state.Y))
+        LE = L / E[None, :]
+        middle = gram(state.S, BS) + vec.matmul(LE, L.T) + jnp.diag(missing)
+        a = jnp.linalg.solve(middle, Sv + vec.matmul(LE, Yv))
+        b = (vec.matmul(a, L) - Yv) / E
+        Bv = vec.subtract(
+            each(jnp.divide, v, state.diagonal), _combination(BS, vec.matmul(a, order))
+        )
+        return vec.subtract(Bv, _combination(state.Y, vec.matmul(b, order)))
+
+    def precondition(self, state: PairsState, v: Vector) -> Vector:
+        # The pairs cost more to apply than most Hessians, and save few iterations.
+        return vec.times(state.diagonal, v)
+
+    def save(self, state: PairsState) -> PairsState:
+        return state._replace(Sg=None)
+
+    def load(self, saved: PairsState) -> PairsState:
+        return saved._replace(Sg=jnp.zeros(self.memory, saved.SY.dtype))
+
+    def snapshot(self, state: PairsState) -> tuple[Vector, Array, Array]:
+        return state.diagonal, state.first, state.adaptive
+
+    def revert(self, state: PairsState, snapshot: tuple[Vector, Array, Array]) -> PairsState:
+        return state._replace(diagonal=snapshot[0], first=snapshot[1], adaptive=snapshot[2])
+
+
+def _on_free_variables(state: PairsState, g: Vector, free: Vector) -> Vector:
+    """Hg for the L-BFGS matrix of the pairs cut down to the free variables.
+
+    The free set changes every sᵢᵀyⱼ. The two-loop recursion (Algorithm 7.4) needs only the m with
+    i = j, so here it is the cheaper form.
+    """
+    rows, live = state.by_age()
+    least = jnp.finfo(state.SY.dtype).eps ** 0.5 * jnp.diagonal(state.SY)[rows]
+
+    def back(q: Vector, pair: tuple[Array, Array, Array]) -> tuple[Vector, tuple[Scalar, Scalar]]:
+        row, live, least = pair
+        s, y = _row(state.S, row), masked(free, _row(state.Y, row))
+        ys = dot(y, s)
+        rho = divide(1, masked(live & (ys > least), ys))
+        alpha = rho * dot(s, q)
+        return vec.add(q, -alpha, y), (rho, alpha)
+
+    def forth(r: Vector, pair: tuple[Array, Scalar, Scalar]) -> tuple[Vector, None]:
+        row, rho, alpha = pair
+        beta = rho * dot(_row(state.Y, row), r)
+        return vec.add(r, alpha - beta, masked(free, _row(state.S, row))), None
+
+    q, (rho, alpha) = lax.scan(back, masked(free, g), (rows, live, least), reverse=True)
+    return lax.scan(forth, vec.times(state.diagonal, q), (rows, rho, alpha))[0]

@@ -1,0 +1,41 @@
+"""The units of the variables, and from them the first matrix."""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from qnjax import _vectors as vec
+from qnjax._vectors import Vector, divide, each
+
+SLACK = 1
+
+
+def guess_units(x: Vector, g: Vector, earlier: Vector) -> Vector:
+    """How far each variable might be expected to move. `earlier` is the last guess, or zeros.
+
+    A variable's size is the best evidence, but it may be small by chance. One that is small by
+    nature has a large gradient to match. So each gets the distance over which it would change f as
+    much as the average variable does, kept between its own size and the largest.
+    """
+    info = jnp.finfo(vec.dtype(x))
+    # A variable that has fallen to round-off says nothing of its scale, and keeps its unit.
+    size = each(lambda a, u: jnp.where(jnp.abs(a) < info.eps**0.5 * u, u, jnp.abs(a)), x, earlier)
+    longest = vec.largest(size)
+    longest = jnp.where(longest > info.tiny ** (1 / 3), longest, 1)
+    effect = SLACK * vec.dot(size, each(jnp.abs, g)) / vec.size(x)
+
+    def unit(size: Array, g: Array) -> Array:
+        short = (jnp.abs(g) * longest > effect) & (effect > 0)
+        reach = jnp.where(short, effect / jnp.where(short, jnp.abs(g), 1), longest)
+        # Where the others have no gradient to compare with, a zero must not be held still.
+        zero = size * jnp.abs(g) <= info.eps**0.5 * effect
+        return jnp.maximum(jnp.maximum(reach, size), jnp.where(zero, 1e-3, info.eps**2) * longest)
+
+    return each(unit, size, g)
+
+
+def first_diagonal(units: Vector, g: Vector, length: ArrayLike) -> Vector:
+    """The diagonal H, proportional to `units`², whose step moves no variable over `length` units."""
+    info = jnp.finfo(vec.dtype(g))
+    factor = divide(length, vec.largest(vec.times(units, g)), 1)
+    return each(lambda u: jnp.clip(u * factor * u, info.tiny, info.max), units)

@@ -1,0 +1,1 @@
+"""The one loop, and what stands between it and the user."""

@@ -1,0 +1,80 @@
+"""What a solve leaves behind to go on from. Its leaves, in order and by name, are a file format."""
+
+import zlib
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from qnjax._vectors import Vector
+
+VERSION = 1
+
+
+class State(eqx.Module):
+    """Where a solve stopped. Pass it as `state=` to go on, or save it with Equinox or Orbax.
+
+    A vector here is one flat array for the dense methods, and a tuple with an array for each leaf
+    for `lbfgs` and `steepest_descent`.
+
+    Attributes:
+        format: The version of this format, and a code for the method.
+        x: The point.
+        fun: Its value.
+        jac: Its gradient.
+        curvature: The method's matrix, factor or pairs.
+        units: The scale that the solver has guessed for each variable.
+        radius: The trust region's radius; 0 with a line search.
+        nit: Steps accepted since the first solve began.
+        nfev: Evaluations made since then.
+        method: The method's name. It is not a leaf.
+    """
+
+    format: Array
+    x: Vector
+    fun: Array
+    jac: Vector
+    curvature: Any
+    units: Vector
+    radius: Array
+    nit: Array
+    nfev: Array
+    method: str = eqx.field(static=True)
+
+
+def stamp(method: str) -> np.ndarray:
+    """The method's name is no leaf, so this is what tells a file of one from that of another."""
+    return np.array([VERSION, zlib.crc32(method.encode()) >> 1], np.int32)
+
+
+def check(state: Any, method: str, x: Vector, curvature: Any) -> None:
+    """Refuses a state that does not fit a solve with this vector and this curvature."""
+    if not isinstance(state, State):
+        raise TypeError(f"`state` must be an earlier result.state, not {type(state).__name__}.")
+    if state.method != method:
+        raise ValueError(f"`state` comes from the method {state.method}, not from {method}.")
+    if not isinstance(state.format, Tracer) and np.shape(state.format) == (2,):
+        version, code = np.asarray(state.format)
+        if version > VERSION:
+            raise ValueError(
+                f"`state` has format {version}, from a later qnjax. Upgrade to read it."
+            )
+        if code != stamp(method)[1]:
+            raise ValueError(f"`state` was saved by another method than {method}.")
+
+    def types(tree: Any) -> str:
+        return ", ".join(f"{a.dtype}{list(a.shape)}" for a in jax.tree.leaves(tree))
+
+    if types(state.x) != types(x):
+        raise ValueError(
+            f"`state` is for variables of shape and dtype {types(state.x)}, but x0 has {types(x)}."
+        )
+    if type(state.curvature) is not type(curvature) or types(state.curvature) != types(curvature):
+        raise ValueError(
+            f"`state` holds its curvature as {type(state.curvature).__name__}"
+            f"({types(state.curvature)}), but this solve needs {type(curvature).__name__}"
+            f"({types(curvature)}). Use the `form`, `memory` and kind of step rule that made it."
+        )

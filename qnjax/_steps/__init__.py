@@ -1,0 +1,1 @@
+"""Step rules: where to evaluate next."""

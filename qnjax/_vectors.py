@@ -1,0 +1,112 @@
+"""Arithmetic on vectors: one real array, or a tuple of them that is never concatenated."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+Vector = Any
+Matrix = Array
+Scalar = Array
+Tree = TypeVar("Tree")
+
+each = jax.tree.map
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """`a @ b` in full precision: by default a GPU rounds float32 factors to 10 bits, a TPU to 7."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def outer(a: Array, b: Array) -> Matrix:
+    return a[:, None] * b[None, :]
+
+
+def _fold(join: Callable[[Array, Array], Array], parts: Iterable[Array]) -> Array:
+    return functools.reduce(join, parts)
+
+
+def total(v: Vector) -> Scalar:
+    return _fold(jnp.add, (jnp.sum(leaf) for leaf in jax.tree.leaves(v)))
+
+
+def dot(a: Vector, b: Vector) -> Scalar:
+    return total(each(jnp.multiply, a, b))
+
+
+def norm(v: Vector) -> Scalar:
+    return root(dot(v, v))
+
+
+def largest(v: Vector) -> Scalar:
+    """The largest absolute entry."""
+    return _fold(jnp.maximum, (jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(v)))
+
+
+def anywhere(v: Vector) -> Array:
+    return _fold(jnp.logical_or, (jnp.any(leaf) for leaf in jax.tree.leaves(v)))
+
+
+def finite(v: Vector) -> Array:
+    return ~anywhere(each(lambda leaf: ~jnp.isfinite(leaf), v))
+
+
+def times(a: Vector, b: Vector) -> Vector:
+    """The product, entry by entry."""
+    return each(jnp.multiply, a, b)
+
+
+def scale(c: ArrayLike, v: Vector) -> Vector:
+    return each(lambda leaf: c * leaf, v)
+
+
+def add(a: Vector, c: ArrayLike, b: Vector) -> Vector:
+    """a + c b."""
+    return each(lambda u, v: u + c * v, a, b)
+
+
+def subtract(a: Vector, b: Vector) -> Vector:
+    return each(jnp.subtract, a, b)
+
+
+def zeros_like(v: Vector) -> Vector:
+    return each(jnp.zeros_like, v)
+
+
+def masked(keep: Vector | None, v: Vector) -> Vector:
+    """`v` with zeros where `keep` is false. `None` keeps everything."""
+    return v if keep is None else each(lambda k, leaf: jnp.where(k, leaf, 0), keep, v)
+
+
+def masked_by(keep: Array, v: Vector) -> Vector:
+    """`v`, or zeros if the one flag `keep` is false."""
+    return each(lambda leaf: lax.select(keep, leaf, jnp.zeros_like(leaf)), v)
+
+
+def size(v: Vector) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(v))
+
+
+def dtype(v: Vector) -> jnp.dtype:
+    return jax.tree.leaves(v)[0].dtype
+
+
+def select(condition: Array, new: Tree, old: Tree) -> Tree:
+    """One of two like pytrees. A leaf that they share is not touched, so it is never copied."""
+    return each(lambda a, b: a if a is b else lax.select(condition, a, b), new, old)
+
+
+def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
+    """a / b, or `otherwise` where b is 0, with no NaN in the value or in its derivatives."""
+    zero = b == 0
+    return jnp.where(zero, otherwise, a / jnp.where(zero, 1, b))
+
+
+def root(a: Array) -> Array:
+    """√a, or 0 where a ≤ 0, with no NaN in the value or in its derivatives."""
+    positive = a > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, a, 1)), 0)
