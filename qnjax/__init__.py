@@ -1,7 +1,10 @@
 """Quasi-Newton optimization, native to JAX."""
 
-from qnjax import updates
+from qnjax import optax, plot, updates
+from qnjax._covariance import covariance
 from qnjax._curvature.family import BroydenStep
+from qnjax._minimize import minimize
+from qnjax._secant import secant
 from qnjax._solve.history import History
 from qnjax._solve.monitor import Iterate
 from qnjax._solve.operator import InverseHessian
@@ -36,9 +39,14 @@ __all__ = [
     "Zoom",
     "bfgs",
     "broyden",
+    "covariance",
     "dfp",
     "lbfgs",
+    "minimize",
     "newton",
+    "optax",
+    "plot",
+    "secant",
     "sr1",
     "steepest_descent",
     "updates",

@@ -63,7 +63,8 @@ def mu(ys: Scalar, sBs: Scalar, yHy: Scalar) -> Scalar:
 
 def guarded_phi(phi: ArrayLike, mu: Scalar) -> Scalar:
     """φ, or BFGS's 0 where φ is not safely above the critical value 1/(1 − μ) of eq. 6.37."""
-    return jnp.where(1 + phi * (mu - 1) > _eps(mu) ** 0.5, phi, 0).astype(mu.dtype)
+    safe = jnp.isfinite(phi) & (1 + phi * (mu - 1) > _eps(mu) ** 0.5)
+    return jnp.where(safe, phi, 0).astype(mu.dtype)
 
 
 def dual_phi(phi: ArrayLike, mu: Scalar) -> Scalar:

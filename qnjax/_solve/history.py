@@ -1,6 +1,7 @@
 """The record of each step."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -40,6 +41,7 @@ class History(eqx.Module):
 class Recorder:
     rows: int
     full: bool
+    max_bytes: float = 4 * 2**30
 
     def bytes(self, layout: Layout) -> int:
         return self.rows * (5 + 2 * self.full * layout.size) * layout.dtype.itemsize
@@ -62,8 +64,25 @@ class Recorder:
         return vec.each(write, table, row)
 
     def finish(self, table: tuple, layout: Layout) -> History:
+        self._refuse_large_batch(jnp.isnan(table[0][0, 0]), self.bytes(layout))
         if not self.full:
             return History(*table[0].T)
         x = jax.vmap(layout.unpack)(table[1])
         jac = jax.vmap(lambda g: layout.unpack(g, gradient=True))(table[2])
         return History(*table[0].T, x=layout.tree(x), jac=layout.tree(jac))  # type: ignore[misc]
+
+    def _refuse_large_batch(self, flag: Array, each: int, lanes: int = 1) -> Array:
+        """Only a batching rule learns how many copies `vmap` makes. `flag` is there to call it."""
+        identity = jax.custom_batching.custom_vmap(lambda flag: flag)
+
+        @identity.def_vmap
+        def _(size: int, batched: Sequence[bool], flag: Array) -> tuple[Array, bool]:
+            if (needed := each * lanes * size) > self.max_bytes:
+                raise ValueError(
+                    f"The `history` of {lanes * size:,} problems would take {needed / 2**30:.3g} "
+                    f"GiB, over the limit of {self.max_bytes / 2**30:.3g} GiB, since each has "
+                    f"{self.rows:,} rows. Lower `maxiter`, or raise `max_bytes`."
+                )
+            return self._refuse_large_batch(flag, each, lanes * size), batched[0]
+
+        return identity(flag)

@@ -1,8 +1,10 @@
 """Calls to the host from inside the loop: the user's callback, and the progress bar."""
 
 import dataclasses
-import time
+import types
+import warnings
 from collections.abc import Callable, Sequence
+from time import perf_counter
 from typing import Any
 
 import jax
@@ -38,6 +40,19 @@ class Iterate:
     nfev: int
 
 
+def _same_function(a: Callable, b: Callable) -> bool:
+    """Two recorders may be equal, yet each wants its own calls. A method is made at each use."""
+    return a is b or isinstance(a, types.MethodType | types.BuiltinMethodType) and a == b
+
+
+def _is_true(answer: Any) -> bool:
+    """Only a boolean counts: many a callback happens to return what it last computed."""
+    boolean = isinstance(answer, bool | np.bool_ | np.ndarray | Array)
+    return (
+        boolean and np.shape(answer) == () and np.result_type(answer) == np.bool_ and bool(answer)
+    )
+
+
 class Callback:
     """Equal for the same function, so that a second solve with it compiles nothing."""
 
@@ -51,7 +66,7 @@ class Callback:
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Callback)
-            and self.function == other.function
+            and _same_function(self.function, other.function)
             and list(map(id, self.rest)) == list(map(id, other.rest))
         )
 
@@ -65,18 +80,11 @@ class Callback:
             if not due:  # Under vmap every lane comes here on every trip.
                 return np.False_
             x, jac = layout.tree(x, self.rest), layout.tree(jac)
+            iterate = Iterate(x, float(fun), jac, float(norm), int(nit), int(nfev))
             try:
-                answer = self.function(
-                    Iterate(x, float(fun), jac, float(norm), int(nit), int(nfev))
-                )
+                return np.bool_(_is_true(self.function(iterate)))
             except StopIteration:
                 return np.True_
-            # Only a boolean counts: many a callback happens to return what it last computed.
-            return np.bool_(
-                getattr(answer, "dtype", type(answer)) == np.bool_
-                and np.all(answer)
-                or answer is True
-            )
 
         def call() -> Array:
             x, jac = layout.unpack(point.x), layout.unpack(point.jac, gradient=True)
@@ -89,8 +97,6 @@ class Callback:
 
 def new_bar(**settings: Any) -> Any:
     """A tqdm bar that suits a terminal or a notebook."""
-    import warnings
-
     with warnings.catch_warnings():  # Without ipywidgets it warns, and draws a good text bar.
         warnings.simplefilter("ignore")
         from tqdm.auto import tqdm
@@ -111,20 +117,30 @@ class Progress:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Progress) and hash(self) == hash(other)
 
-    def _draw(self, first: Any, last: Any, nit: Any, fun: Any, norm: Any) -> np.int32:
-        now = time.perf_counter()
-        if first or self._bar is None:
-            self._bar, self._gap = new_bar(desc=self.method, total=self.total, unit="step"), 1
-        else:
-            pace = REFRESH / max(now - self._time, 1e-6)
-            self._gap = int(np.clip(self._gap * min(pace, 8), 1, 1e6))
-        self._time = now
+    def _show(self, nit: Any, fun: Any, norm: Any) -> None:
+        if self._bar is None:
+            settings = {"total": self.total, "miniters": 0, "mininterval": REFRESH / 2}
+            self._bar = new_bar(desc=self.method, unit="step", **settings)
         self._bar.set_postfix_str(f"f={float(fun):.8g}, |g|={float(norm):.2e}", refresh=False)
         self._bar.update(int(nit) - self._bar.n)
-        if last:
+
+    def _draw(self, first: Any, *shown: Any) -> np.int32:
+        if first and self._bar is not None:  # An error or an interrupt cut the last solve short.
             self._bar.close()
             self._bar = None
+        # The gap grows only so fast, since the first trips may be no guide to the later ones.
+        pace = min(REFRESH / max(perf_counter() - self._time, 1e-6), 8)
+        self._gap = 1 if first else int(np.clip(self._gap * pace, 1, 1e6))
+        self._show(*shown)
+        self._time = perf_counter()
         return np.int32(self._gap)
+
+    def _close(self, nit: Any, fun: Any, norm: Any, *unused: Any) -> None:
+        self._show(nit, fun, norm)
+        bar, self._bar = self._bar, None
+        if bar.total:  # A notebook paints a bar red if it closes short of its total.
+            bar.total = bar.n
+        bar.close()
 
     def tick(self, wait: Array, live: Array, first: Array, *shown: Array) -> Array:
         """The trips to wait after this one. A batch shares one bar, which shows its worst lane."""
@@ -132,11 +148,12 @@ class Progress:
         def tick(wait: Array, live: Array, first: Array, *shown: Array) -> Array:
             def draw() -> Array:
                 shape = jax.ShapeDtypeStruct((), jnp.int32)
-                return jax.pure_callback(self._draw, shape, first, False, *shown)
+                return jax.pure_callback(self._draw, shape, first, *shown)
 
             return lax.cond(live & (wait <= 1), draw, lambda: wait - 1)
 
-        return _once_for_a_batch(tick)(wait, live, first, *shown)
+        # A lane that has finished keeps its last count, and must not hold up the others.
+        return _once_for_a_batch(tick)(jnp.where(live, wait, 0), live, first, *shown)
 
     def close(self, *shown: Array) -> None:
         def close(*shown: Array) -> Array:
@@ -144,9 +161,6 @@ class Progress:
             return shown[0]
 
         _once_for_a_batch(close)(*shown)
-
-    def _close(self, *shown: Any) -> None:
-        self._draw(False, True, *shown)
 
 
 def _once_for_a_batch(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -1,6 +1,7 @@
 """From the user's function to a pure map from a vector and data to a value and a gradient."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -63,6 +64,20 @@ class Objective(eqx.Module):
     def gradient(self, x: Vector) -> Vector:
         return self(x).jac
 
+    @contextlib.contextmanager
+    def second_derivatives(self) -> Iterator[None]:
+        """Explains JAX's refusal to differentiate a gradient that comes from the host."""
+        try:
+            yield
+        except ValueError as error:
+            if "callback" not in str(error):
+                raise
+            raise TypeError(
+                "This needs second derivatives of the objective, and JAX cannot differentiate its "
+                "callback. Give the callback that returns the gradient a jax.custom_jvp rule, or "
+                "write the objective with jax.numpy."
+            ) from error
+
     def hessian_product(self, x: Vector) -> Callable[[Vector], Vector]:
         if "custom_vjp_call" in self.program.operations:
             # There is only a reverse rule. The Hessian is symmetric, so that is enough.
@@ -71,7 +86,8 @@ class Objective(eqx.Module):
         return jax.linearize(self.gradient, x)[1]
 
     def hessian(self, x: Array) -> Matrix:
-        return matrix_of(self.hessian_product(x), x)
+        with self.second_derivatives():
+            return matrix_of(self.hessian_product(x), x)
 
 
 @jax.custom_jvp
