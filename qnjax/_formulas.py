@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from qnjax._vectors import Matrix, Scalar, divide, dot, matmul, norm, outer, root
+from qnjax._vectors import Matrix, Scalar, divide, dot, matmul, norm, outer, root, either
 
 POWELL_THRESHOLD = 0.2  # Powell (1978); eq. 18.15.
 YUAN_LIMITS = (0.01, 100.0)  # Yuan (1991), eq. 3.9.
@@ -150,5 +150,5 @@ def broyden_factor(L: Matrix, s: Array, y: Array, phi: ArrayLike | None = None) 
     if phi is None:
         return L
     v = root(jnp.abs(phi) * sBs) * (y / ys - Bs / sBs)
-    sign = jnp.where(phi < 0, -1.0, 1.0).astype(L.dtype)  # type: ignore[operator]
+    sign = either(jnp.less(phi, 0), -1, 1, L)
     return _add_rank_one(L, v, sign, 1 + phi * (mu(ys, sBs, yHy) - 1))

@@ -100,6 +100,11 @@ def select(condition: Array, new: Tree, old: Tree) -> Tree:
     return each(lambda a, b: a if a is b else lax.select(condition, a, b), new, old)
 
 
+def either(condition: Array, a: float, b: float, like: Array) -> Array:
+    """One of two numbers in the dtype of `like`. `jnp.where` would go through float64."""
+    return jnp.where(condition, jnp.asarray(a, like.dtype), jnp.asarray(b, like.dtype))
+
+
 def divide(a: ArrayLike, b: Array, otherwise: ArrayLike = 0.0) -> Array:
     """a / b, or `otherwise` where b is 0, with no NaN in the value or in its derivatives."""
     zero = b == 0

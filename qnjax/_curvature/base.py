@@ -42,6 +42,11 @@ class Model(eqx.Module):
 
     #: Whether the state holds an n by n matrix, and so needs the variables as one flat array.
     dense: ClassVar[bool] = True
+    #: Whether it puts off work until `settle`.
+    defers: ClassVar[bool] = False
+    #: The first trial moves a variable by at most this many of its units. A whole one would land it
+    #: on zero, where many models are singular or blind to their other parameters.
+    first_step: ClassVar[float] = 0.5
 
     @property
     def definite(self) -> bool:
@@ -84,9 +89,9 @@ class Model(eqx.Module):
         """Whether the model's traced parameters make sense."""
         return True
 
-    def busy(self, state: Any) -> Array | bool:
-        """Whether `settle` must run before the next update."""
-        return False
+    def has_room(self, state: Any) -> Array | bool:
+        """Whether another update can come before `settle`."""
+        return True
 
     def settle(self, state: Any) -> Any:
         """The same model, with any work that was put off now done."""
@@ -101,7 +106,7 @@ class Model(eqx.Module):
         return saved
 
     def snapshot(self, state: Any) -> Any:
-        """What `revert` needs to undo a restart."""
+        """What `revert` needs of a settled state to undo a restart."""
         return state
 
     def revert(self, state: Any, snapshot: Any) -> Any:

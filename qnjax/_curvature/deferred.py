@@ -4,7 +4,7 @@ Reading H takes a third of the time of rewriting it. So a step only reads it, an
 one matrix product adds all that was held.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -31,6 +31,8 @@ class DeferredState(NamedTuple):
 
 
 class DeferredInverse(Inverse):
+    defers: ClassVar[bool] = True
+
     def sized(self, n: int) -> Inverse:
         return self if n >= SMALLEST else Inverse(**vars(self))
 
@@ -64,11 +66,17 @@ class DeferredInverse(Inverse):
             updates=state.updates + jnp.int32(valid),
         )
 
-    def busy(self, state: DeferredState) -> Array:
-        return state.held == HELD
+    def has_room(self, state: DeferredState) -> Array:
+        return state.held < HELD
 
     def settle(self, state: DeferredState) -> DeferredState:
         return self.load(self.save(state))
+
+    def snapshot(self, state: DeferredState) -> InverseState:
+        return InverseState(state.H, state.updates, state.adaptive)
+
+    def revert(self, state: DeferredState, snapshot: InverseState) -> DeferredState:
+        return state._replace(**snapshot._asdict())
 
     def save(self, state: DeferredState) -> InverseState:
         H = state.sigma * state.H + matmul(state.left.T, state.weights[:, None] * state.right)

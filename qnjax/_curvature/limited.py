@@ -6,6 +6,7 @@ upper triangle of SᵀY in order of age, E its diagonal and D the initial matrix
     u = R⁻¹Sᵀg,   r = D(g − Yu),   w = R⁻ᵀ(Eu − Yᵀr),   Hg = r + Sw
 
 That reads the pairs twice, in matrix-vector products, and needs no YᵀDY, so D may change freely.
+R⁻¹ itself is kept: losing the oldest pair deletes a row and a column of it, and a new pair adds one.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -14,7 +15,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from qnjax import _vectors as vec
 from qnjax._curvature import secant
@@ -42,38 +42,27 @@ def _row(rows: Vector, slot: Array) -> Vector:
 class PairsState(NamedTuple):
     S: Vector  # Pair number k lies in row k % memory.
     Y: Vector
-    SY: Matrix  # SY[i, j] is sᵢᵀyⱼ, wherever row i is no newer than row j.
+    ys: Array  # E.
+    W: Matrix  # R⁻¹, with rows and columns in the order of the ring.
     diagonal: Vector
     updates: Array  # Pairs ever stored.
     first: Array  # Pairs before this one are forgotten.
     adaptive: Array
     Sg: Array | None = None  # Scratch: Sᵀg for the last direction.
 
-    def by_age(self) -> tuple[Array, Array]:
-        """The rows from oldest to newest, and which of them hold a pair."""
-        m = len(self.SY)
-        numbers = self.updates - m + jnp.arange(m, dtype=jnp.int32)
-        return numbers % m, numbers >= self.first
-
-    def triangle(self) -> tuple[Matrix, Matrix]:
-        """R, with the identity in place of missing pairs, and the matrix that sorts rows by age."""
-        rows, live = self.by_age()
-        order = ((rows[:, None] == jnp.arange(len(rows))[None, :]) & live[:, None]).astype(
-            self.SY.dtype
-        )
-        known = jnp.triu(live[:, None] & live[None, :])
-        return jnp.where(
-            known, self.SY[rows][:, rows], jnp.eye(len(rows), dtype=order.dtype)
-        ), order
+    def numbers(self) -> Array:
+        """The number of the pair in each row. It is below `first` if the row holds none."""
+        m, newest = len(self.ys), self.updates - 1
+        return newest - (newest - jnp.arange(m, dtype=jnp.int32)) % m
 
     def apply(self, g: Vector, Sg: Array | None = None) -> Vector:
         """Hg."""
-        R, order = self.triangle()
-        Sg = _products(self.S, g) if Sg is None else Sg
-        u = solve_triangular(R, vec.matmul(order, Sg))
-        r = vec.times(self.diagonal, vec.subtract(g, _combination(self.Y, vec.matmul(u, order))))
-        w = solve_triangular(R, jnp.diagonal(R) * u - vec.matmul(order, _products(self.Y, r)), 1)
-        return vec.add(r, 1, _combination(self.S, vec.matmul(w, order)))
+        live = self.numbers() >= self.first
+        W = jnp.where(live[:, None] & live[None, :], self.W, 0)
+        u = vec.matmul(W, _products(self.S, g) if Sg is None else Sg)
+        r = vec.times(self.diagonal, vec.subtract(g, _combination(self.Y, u)))
+        w = vec.matmul(self.ys * u - _products(self.Y, r), W)
+        return vec.add(r, 1, _combination(self.S, w))
 
 
 def _learnt_diagonal(D: Vector, s: Vector, y: Vector, ys: Scalar, shaped: bool) -> Vector:
@@ -109,8 +98,8 @@ class Limited(Model):
             return state._replace(diagonal=H0, first=state.updates, adaptive=adaptive)
         m, none = self.memory, jnp.zeros((), jnp.int32)
         rows = each(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (m, *leaf.shape)), H0)
-        SY = jnp.zeros((m, m), vec.dtype(H0))
-        return self.load(PairsState(rows, rows, SY, H0, none, none, adaptive))
+        W = jnp.zeros((m, m), vec.dtype(H0))
+        return self.load(PairsState(rows, rows, jnp.zeros(m, W.dtype), W, H0, none, none, adaptive))
 
     def update(self, state: PairsState, step: Step) -> PairsState:
         if self.multiplies and self.secant == "damped":
@@ -149,8 +138,11 @@ class Limited(Model):
 
     def _with_column(self, old: PairsState, new: PairsState, Sy: Array, ys: Scalar) -> PairsState:
         here = jnp.arange(self.memory, dtype=jnp.int32) == old.updates % self.memory
-        column = here[None, :] & (new.updates > old.updates)
-        return new._replace(SY=jnp.where(column, jnp.where(here, ys, Sy)[:, None], old.SY))
+        W = jnp.where(here[:, None] | here[None, :], 0, old.W)
+        column = jnp.where(here, 1, -vec.matmul(W, Sy)) * divide(1, ys)
+        added = jnp.where(here[None, :], column[:, None], W), jnp.where(here, ys, old.ys)
+        W, ys = vec.select(new.updates > old.updates, added, (old.W, old.ys))
+        return new._replace(W=W, ys=ys)
 
     def solve(self, state: PairsState, v: Vector) -> Vector:
         return state.apply(v)
@@ -165,24 +157,23 @@ class Limited(Model):
 
     def multiply(self, state: PairsState, v: Vector) -> Vector:
         """Bv, by the compact form of B (eq. 7.24). It costs O(m²n)."""
-        _, order = state.triangle()
+        numbers = state.numbers()
+        live = numbers >= state.first
         BS = each(lambda rows, d: rows / d[None], state.S, state.diagonal)
 
         def gram(a: Vector, b: Vector) -> Matrix:
             products = jax.vmap(_products, (None, 0), 1)(a, b)
-            return vec.matmul(order, vec.matmul(products, order.T))
+            return jnp.where(live[:, None] & live[None, :], products, 0)
 
-        SY, missing = gram(state.S, state.Y), 1 - order.sum(1)
-        L, E = jnp.tril(SY, -1), jnp.diagonal(SY) + missing
-        Sv, Yv = (vec.matmul(order, _products(rows, v)) for rows in (BS, state.Y))
+        L = jnp.where(numbers[:, None] > numbers[None, :], gram(state.S, state.Y), 0)
+        E = jnp.where(live, state.ys, 1)
+        Sv, Yv = (masked(live, _products(rows, v)) for rows in (BS, state.Y))
         LE = L / E[None, :]
-        middle = gram(state.S, BS) + vec.matmul(LE, L.T) + jnp.diag(missing)
+        middle = gram(state.S, BS) + vec.matmul(LE, L.T) + jnp.diag((~live).astype(E.dtype))
         a = jnp.linalg.solve(middle, Sv + vec.matmul(LE, Yv))
         b = (vec.matmul(a, L) - Yv) / E
-        Bv = vec.subtract(
-            each(jnp.divide, v, state.diagonal), _combination(BS, vec.matmul(a, order))
-        )
-        return vec.subtract(Bv, _combination(state.Y, vec.matmul(b, order)))
+        Bv = vec.subtract(each(jnp.divide, v, state.diagonal), _combination(BS, a))
+        return vec.subtract(Bv, _combination(state.Y, b))
 
     def precondition(self, state: PairsState, v: Vector) -> Vector:
         # The pairs cost more to apply than most Hessians, and save few iterations.
@@ -192,7 +183,7 @@ class Limited(Model):
         return state._replace(Sg=None)
 
     def load(self, saved: PairsState) -> PairsState:
-        return saved._replace(Sg=jnp.zeros(self.memory, saved.SY.dtype))
+        return saved._replace(Sg=jnp.zeros(self.memory, saved.ys.dtype))
 
     def snapshot(self, state: PairsState) -> tuple[Vector, Array, Array]:
         return state.diagonal, state.first, state.adaptive
@@ -207,8 +198,10 @@ def _on_free_variables(state: PairsState, g: Vector, free: Vector) -> Vector:
     The free set changes every sᵢᵀyⱼ. The two-loop recursion (Algorithm 7.4) needs only the m with
     i = j, so here it is the cheaper form.
     """
-    rows, live = state.by_age()
-    least = jnp.finfo(state.SY.dtype).eps ** 0.5 * jnp.diagonal(state.SY)[rows]
+    m = len(state.ys)
+    numbers = state.updates - m + jnp.arange(m, dtype=jnp.int32)
+    rows, live = numbers % m, numbers >= state.first
+    least = jnp.finfo(state.ys.dtype).eps ** 0.5 * state.ys[rows]
 
     def back(q: Vector, pair: tuple[Array, Array, Array]) -> tuple[Vector, tuple[Scalar, Scalar]]:
         row, live, least = pair

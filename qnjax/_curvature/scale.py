@@ -7,8 +7,6 @@ from jax.typing import ArrayLike
 from qnjax import _vectors as vec
 from qnjax._vectors import Vector, divide, each
 
-SLACK = 1
-
 
 def guess_units(x: Vector, g: Vector, earlier: Vector) -> Vector:
     """How far each variable might be expected to move. `earlier` is the last guess, or zeros.
@@ -22,14 +20,14 @@ def guess_units(x: Vector, g: Vector, earlier: Vector) -> Vector:
     size = each(lambda a, u: jnp.where(jnp.abs(a) < info.eps**0.5 * u, u, jnp.abs(a)), x, earlier)
     longest = vec.largest(size)
     longest = jnp.where(longest > info.tiny ** (1 / 3), longest, 1)
-    effect = SLACK * vec.dot(size, each(jnp.abs, g)) / vec.size(x)
+    effect = vec.dot(size, each(jnp.abs, g)) / vec.size(x)
 
     def unit(size: Array, g: Array) -> Array:
         short = (jnp.abs(g) * longest > effect) & (effect > 0)
         reach = jnp.where(short, effect / jnp.where(short, jnp.abs(g), 1), longest)
         # Where the others have no gradient to compare with, a zero must not be held still.
         zero = size * jnp.abs(g) <= info.eps**0.5 * effect
-        return jnp.maximum(jnp.maximum(reach, size), jnp.where(zero, 1e-3, info.eps**2) * longest)
+        return jnp.maximum(jnp.maximum(reach, size), vec.either(zero, 1e-3, float(info.eps) ** 2, g) * longest)
 
     return each(unit, size, g)
 

@@ -28,7 +28,7 @@ def run(problem: Problem, leaves: list[Array]) -> Result:
     state, status = outcome.state, outcome.status
     point = Point(state.x, state.fun, state.jac, outcome.aux)
     if not problem.plan.unrolled:
-        point = implicit.attach(problem.objective, problem.box, point, problem.model, state, status)
+        point = implicit.attach(problem.objective, problem.box, point, problem.model, state, status, (x, problem.H0, problem.state))
     return Result(
         x=layout.unpack(point.x),
         fun=point.fun,

@@ -41,7 +41,7 @@ class History(eqx.Module):
 class Recorder:
     rows: int
     full: bool
-    max_bytes: float = 4 * 2**30
+    max_bytes: float
 
     def bytes(self, layout: Layout) -> int:
         return self.rows * (5 + 2 * self.full * layout.size) * layout.dtype.itemsize

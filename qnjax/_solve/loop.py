@@ -18,14 +18,10 @@ from qnjax._solve import initial, stopping
 from qnjax._solve.objective import Point
 from qnjax._solve.problem import Problem
 from qnjax._solve.state import State, stamp
-from qnjax._solve.status import PAUSED, RUNNING, STARTED, STARTING, STUCK, Status
+from qnjax._solve.status import RUNNING, STARTED, STARTING, STUCK, Status
 from qnjax._solve.stopping import Watch
 from qnjax._steps.base import Site, Trial
 from qnjax._vectors import Scalar, Vector
-
-# The first trial moves a variable by at most half its unit. A whole one would land it on zero,
-# where many models are singular or blind to their other parameters.
-FIRST_STEP = 0.5
 
 
 class Round(NamedTuple):
@@ -34,6 +30,7 @@ class Round(NamedTuple):
     number: Array
     nit: Array
     fun: Scalar
+    descent: Scalar  # −gᵀp at its start.
     units: Vector
     snapshot: Any  # Of the last model that led anywhere.
 
@@ -102,7 +99,7 @@ def start(problem: Problem, x: Vector) -> Carry:
         none,
         none,
         stopping.new_watch(zero),
-        Round(none, none, zero, units, model.snapshot(curvature)),
+        Round(none, none, zero, zero, units, model.snapshot(curvature)),
         plan.recorder and plan.recorder.blank(point),
         plan.progress and none,
     )
@@ -171,6 +168,7 @@ def trip(problem: Problem, carry: Carry) -> Carry:
     still = trial.size <= eps
     stuck = verdict.failed | accept & still | ~(search.slope0 < 0) | (search.slope0 == -jnp.inf)
     stuck |= stopping.stuck(watch, point.fun, this_round.fun, steps, eps)
+    stuck |= stopping.outgrown(point.fun, this_round.fun, this_round.descent, eps)
 
     norm = gradient_norm(problem, point)
     met: Any = False if limits.gtol is None else norm <= limits.gtol
@@ -197,7 +195,6 @@ def trip(problem: Problem, carry: Carry) -> Carry:
         (stop, Status.STOPPED),
         (stuck, STUCK),
         *_out_of_budget(problem, nit, nfev),
-        (model.busy(curvature), PAUSED),
     )
     return Carry(point, p, search, curvature, status, nit, nfev, watch, this_round, history, wait)
 
@@ -236,58 +233,61 @@ def _verdict(problem: Problem, carry: Carry, gained: Array) -> Array:
 
 
 def regroup(problem: Problem, carry: Carry) -> Carry:
-    """Deals with whatever stopped the trips: gives a verdict, or readies the next round."""
+    """Ends a round: gives a verdict, or readies the next."""
     model, state, point, last = problem.model, problem.state, carry.point, carry.round
     started, stuck = carry.status == STARTED, carry.status == STUCK
     gained = stopping.gained(carry.watch, point.fun, last.fun, problem.objective.eps)
-    status = first_true(
-        carry.status,
-        (started | stuck, _verdict(problem, carry, gained)),
-        (carry.status == PAUSED, RUNNING),
-    )
+    status = lax.select(started | stuck, _verdict(problem, carry, gained), carry.status)
     restart = stuck & (status == RUNNING)
     begin = started | restart
 
-    sane = status != Status.NON_FINITE_START
-    x, g = vec.masked_by(sane, (point.x, vec.masked(_site(problem, point, None).free, point.jac)))
+    x, g = vec.masked_by(status != Status.NON_FINITE_START, (point.x, point.jac))
+    site = _site(problem, point._replace(x=x, jac=g), None)
+    g = vec.masked(site.free, g)
     units = guess_units(x, g, vec.masked_by(stuck, last.units))
     units = vec.select(begin if state is None else restart, units, last.units)
-    H0 = first_diagonal(
-        units, g, jnp.where(started, FIRST_STEP, stopping.PROBE).astype(point.fun.dtype)
-    )
+    H0 = first_diagonal(units, g, vec.either(started, model.first_step, stopping.PROBE, point.fun))
 
-    curvature = model.settle(carry.curvature)
-    worth_keeping = restart & (gained | (last.number == 0))
-    snapshot = vec.select(worth_keeping, model.snapshot(curvature), last.snapshot)
+    # A round that only confirmed the answer has learnt nothing, so the model before it comes back.
+    reverted = model.revert(carry.curvature, last.snapshot)
+    best = vec.select((last.number > 0) & ~gained, reverted, carry.curvature)
     given = state is not None or problem.H0 is not None or problem.plan.from_hessian
-    fresh = model.start(H0, jnp.bool(True), curvature)
-    curvature = vec.select(restart if given else begin, fresh, curvature)
+    curvature = vec.select(restart if given else begin, model.start(H0, jnp.bool(True), best), best)
 
-    radius = jnp.where(started, -1, 0).astype(point.fun.dtype)
+    radius = vec.either(started, -1, 0, point.fun)
+    radius = jnp.where(begin, radius, problem.rule._radius(carry.search))
     if state is not None:  # An old radius says nothing of new data.
         same = jnp.abs(point.fun - state.fun) <= stopping.noise(state.fun, problem.objective.eps)
         radius = jnp.where(started & same & (state.radius > 0), state.radius, radius)
-    site = _site(problem, point._replace(x=x, jac=vec.masked_by(sane, point.jac)), units)
-    curvature, p, search = problem.rule._begin(model, curvature, site, radius)
+    curvature, p, search = problem.rule._begin(model, curvature, site._replace(units=units), radius)
 
-    new = Round(last.number + jnp.int32(restart), carry.nit, point.fun, units, snapshot)
-    p, search, watch, this_round = vec.select(
-        begin,
-        (p, search, stopping.new_watch(point.fun), new._replace(units=None, snapshot=None)),
-        (carry.p, carry.search, carry.watch, last._replace(units=None, snapshot=None)),
-    )
-    this_round = this_round._replace(units=units, snapshot=snapshot)
+    number = last.number + jnp.int32(restart)
     return carry._replace(
-        p=p, search=search, curvature=curvature, status=status, watch=watch, round=this_round
+        p=p,
+        search=search,
+        curvature=curvature,
+        status=status,
+        watch=stopping.new_watch(point.fun),
+        round=Round(number, carry.nit, point.fun, -search.slope0, units, model.snapshot(best)),
     )
 
 
 def run(problem: Problem, x: Vector) -> Carry:
-    def one_round(carry: Carry) -> Carry:
-        carry = lax.while_loop(lambda c: c.status <= RUNNING, lambda c: trip(problem, c), carry)
-        return regroup(problem, carry)
+    model = problem.model
 
-    return lax.while_loop(lambda c: c.status < 0, one_round, start(problem, x))
+    def running(carry: Carry) -> Array:
+        return carry.status <= RUNNING
+
+    def trips(carry: Carry) -> Carry:
+        carry = lax.while_loop(
+            lambda c: running(c) & model.has_room(c.curvature), lambda c: trip(problem, c), carry
+        )
+        return carry._replace(curvature=model.settle(carry.curvature))
+
+    def one_round(carry: Carry) -> Carry:
+        return regroup(problem, lax.while_loop(running, trips, carry) if model.defers else trips(carry))
+
+    return lax.while_loop(running, one_round, start(problem, x))
 
 
 class Outcome(NamedTuple):
@@ -301,20 +301,15 @@ class Outcome(NamedTuple):
 
 
 def finish(problem: Problem, carry: Carry) -> Outcome:
-    model, point, last, before = problem.model, carry.point, carry.round, problem.state
-    # A round that only confirmed the answer has learnt nothing, so the model before it comes back.
-    gained = stopping.gained(carry.watch, point.fun, last.fun, problem.objective.eps)
-    reverted = model.revert(carry.curvature, last.snapshot)
-    curvature = vec.select((last.number > 0) & ~gained, reverted, carry.curvature)
-    radius = problem.rule._radius(carry.search)
+    point, before = carry.point, problem.state
     state = State(
         jnp.asarray(stamp(problem.plan.method)),
         point.x,
         point.fun,
         point.jac,
-        model.save(curvature),
-        last.units,
-        jnp.zeros_like(point.fun) if radius is None else radius,
+        problem.model.save(carry.curvature),
+        carry.round.units,
+        problem.rule._radius(carry.search),
         carry.nit + (0 if before is None else before.nit),
         carry.nfev + (0 if before is None else before.nfev),
         problem.plan.method,

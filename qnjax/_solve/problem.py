@@ -99,7 +99,7 @@ def prepare(
     layout, leaves, rest = variables.split(x0, flat=model.dense)
     if model.dense:
         check_dense(name, layout, given["max_bytes"], "Use qnjax.lbfgs")
-        model = model.sized(layout.size)
+        model = model.sized(0 if given.get("diff") == "unroll" else layout.size)
     limits = options.limits(given, layout.dtype)
     box = bounds.parse(given.get("lower"), given.get("upper"), layout)
     H0 = initial.parse(given.get("hess_inv0"), layout, name)
@@ -107,7 +107,7 @@ def prepare(
     recorder = callback = progress = None
     if given.get("history"):
         rows = _known("maxiter", limits.maxiter, "with `history`") + 1
-        recorder = Recorder(rows, given["history"] == "full")
+        recorder = Recorder(rows, given["history"] == "full", float(given["max_bytes"]))
         check_history(recorder.bytes(layout), given["max_bytes"])
     if "callback" in given:
         callback = Callback(given["callback"], rest)

@@ -31,8 +31,7 @@ class Status(enum.IntEnum):
 
 
 # The loop's own codes, which no user sees. It evaluates while the code is at most RUNNING.
-STARTING = -5  # The next evaluation is of the start.
-RUNNING = -4
-STARTED = -3  # The start is evaluated, and there is no direction yet.
-STUCK = -2  # The model leads nowhere.
-PAUSED = -1  # The model has work to catch up on.
+STARTING = -4  # The next evaluation is of the start.
+RUNNING = -3
+STARTED = -2  # The start is evaluated, and there is no direction yet.
+STUCK = -1  # The model leads nowhere.

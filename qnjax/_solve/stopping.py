@@ -99,7 +99,7 @@ def watched(
     descent, tiny = -trial.linear, trial.size <= eps**0.5
     progress = accept & ((fun < watch.fun - noise(fun, eps)) | (descent < watch.descent / 2))
     # Round-off makes tiny steps, so a long one that gains nothing is more likely a flat valley.
-    idle = watch.idle + jnp.where(accept, jnp.where(tiny, 1, 1 / 8), 0).astype(fun.dtype)
+    idle = watch.idle + vec.masked(accept, vec.either(tiny, 1, 1 / 8, fun))
     return Watch(
         jnp.where(progress, fun, watch.fun),
         jnp.where(progress, jnp.minimum(descent, watch.descent), watch.descent),
@@ -124,6 +124,11 @@ def plunged(fun: Scalar) -> Array:
 def stuck(watch: Watch, fun: Scalar, f_round: Scalar, steps: Array, eps: float) -> Array:
     idle = watch.idle >= IDLE + steps.astype(fun.dtype) / PATIENCE
     return idle | faded(watch, fun, f_round, eps) | plunged(fun)
+
+
+def outgrown(fun: Scalar, f_round: Scalar, descent: Scalar, eps: float) -> Array:
+    """Whether f has fallen so far beyond the round's first promise that its units are void."""
+    return eps * (f_round - fun) > descent
 
 
 def gained(watch: Watch, fun: Scalar, f_round: Scalar, eps: float) -> Array:

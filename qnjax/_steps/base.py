@@ -5,6 +5,7 @@ import numbers
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jax import Array
 
 from qnjax._curvature.base import Model, Step
@@ -61,7 +62,7 @@ class Rule(eqx.Module):
 
     @abc.abstractmethod
     def _begin(self, model: Model, curvature: Any, site: Site, radius: Scalar) -> tuple:
-        """(curvature, p, state) for the first step of a new model."""
+        """(curvature, p, state) for a first step. `radius` is −1 at the start, 0 at a restart."""
 
     @abc.abstractmethod
     def _judge(self, state: Any, trial: Trial, left: Array) -> tuple[Any, Verdict]:
@@ -73,9 +74,9 @@ class Rule(eqx.Module):
     ) -> tuple:
         """(curvature, p, state) for the next trial, once the verdict has been carried out."""
 
-    def _radius(self, state: Any) -> Scalar | None:
-        """What a resumed solve must know of the state."""
-        return None
+    def _radius(self, state: Any) -> Scalar:
+        """What a resumed solve must know of the state: a trust region's radius, or else 0."""
+        return jnp.zeros_like(state.alpha)
 
 
 def number(name: str, value: Any) -> float:

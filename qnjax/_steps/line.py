@@ -4,7 +4,7 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qnjax import _vectors as vec
 from qnjax._curvature.base import Model, Step
@@ -48,6 +48,10 @@ class LineSearch(Rule):
     def _next(self, inner: Any, trial: Trial, slope0: Scalar, count: Array) -> tuple[Any, Proposal]:
         """The answer to a trial that `count` others came before."""
 
+    def _surely_accepts(self, inner: Any, trial: Trial, slope0: Scalar) -> Array | None:
+        """A cheap test that spares most steps the work of `_next`, if the search has one."""
+        return None
+
     def _start(self, slope0: Scalar) -> LineState:
         zero, none = jnp.zeros_like(slope0), jnp.zeros((), jnp.int32)
         return LineState(zero + 1, slope0, none, zero, zero, zero, self._open(slope0))
@@ -74,6 +78,17 @@ class LineSearch(Rule):
         return curvature, *vec.select(step.moved, self._along(Hg, site), (p, state))
 
     def _judge(self, state: LineState, trial: Trial, left: Array) -> tuple[LineState, Verdict]:
+        sure = self._surely_accepts(state.inner, trial, state.slope0)
+        if sure is None:
+            return self._search(state, trial, left)
+        yes = jnp.ones((), bool)
+        return lax.cond(
+            sure & trial.finite & (state.trials >= 0),
+            lambda: (state, Verdict(yes, yes, yes, ~yes)),
+            lambda: self._search(state, trial, left),
+        )
+
+    def _search(self, state: LineState, trial: Trial, left: Array) -> tuple[LineState, Verdict]:
         alpha, eps = trial.alpha, jnp.finfo(trial.alpha.dtype).eps
         inner, proposal = self._next(state.inner, trial, state.slope0, jnp.abs(state.trials))
         inner = vec.select(trial.finite, inner, state.inner)

@@ -10,7 +10,7 @@ from qnjax._steps import conditions as line
 from qnjax._steps.base import Trial
 from qnjax._steps.conditions import Sample
 from qnjax._steps.line import LineSearch, Proposal, growth
-from qnjax._vectors import Scalar, divide, select
+from qnjax._vectors import Scalar, divide, either, select
 
 
 class Bracket(NamedTuple):
@@ -39,13 +39,18 @@ class Zoom(LineSearch):
     def _open(self, slope0: Scalar) -> Bracket:
         return Bracket(line.origin(slope0), line.origin(slope0), jnp.zeros((), bool))
 
+    def _lower(self, inner: Bracket, trial: Trial) -> Array:
+        return line.sufficient_decrease(trial, self.c1) & (trial.change <= inner.lo.change)
+
+    def _surely_accepts(self, inner: Bracket, trial: Trial, slope0: Scalar) -> Array:
+        return self._lower(inner, trial) & line.flat_enough(trial, slope0, self.c2, self.strong)
+
     def _next(
         self, inner: Bracket, trial: Trial, slope0: Scalar, count: Array
     ) -> tuple[Bracket, Proposal]:
         lo, hi, bracketed = inner
         new = line.sample(trial)
-        lower = line.sufficient_decrease(trial, self.c1) & (new.change <= lo.change)
-        accept = lower & line.flat_enough(trial, slope0, self.c2, self.strong)
+        lower, accept = self._lower(inner, trial), self._surely_accepts(inner, trial, slope0)
         turned = new.slope * (new.alpha - lo.alpha) > 0
         hi = select(lower, select(turned | ~bracketed, lo, hi), new)
         lo = select(lower, new, lo)
@@ -71,5 +76,5 @@ def _safeguarded(lo: Sample, hi: Sample, t: Scalar) -> Scalar:
     base = jnp.where(steep, divide(-d, hi.slope * h - d), 1)
     t = jnp.where(steep, base ** (1 / jnp.where(steep, m - 1, 1)), t)
     # Until a lower point is known, the step may be wrong by orders of magnitude.
-    least = jnp.where(lo.alpha == 0, 1e-3, 0.1).astype(t.dtype)
+    least = either(lo.alpha == 0, 1e-3, 0.1, t)
     return jnp.where(t > least, jnp.minimum(t, 0.9), least)

@@ -12,7 +12,6 @@ from qnjax._curvature.inverse import Inverse
 from qnjax._curvature.limited import Limited
 from qnjax._curvature.scale import first_diagonal, guess_units
 from qnjax._solve import options, stopping
-from qnjax._solve.loop import FIRST_STEP
 from qnjax._solve.problem import check_dense
 from qnjax._vectors import Scalar, Vector
 from qnjax.optax._parameters import Parameters, check_fit
@@ -88,7 +87,7 @@ class Scaling(NamedTuple):
         units = guess_units(x, g, earlier)
         if not self.adaptive:
             return units, vec.each(jnp.ones_like, x)
-        length = jnp.where(vec.largest(earlier) > 0, stopping.PROBE, FIRST_STEP)
+        length = jnp.where(vec.largest(earlier) > 0, stopping.PROBE, self.model.first_step)
         shape = units if MODE["units"] else vec.each(lambda u: jnp.full_like(u, vec.largest(units)), units)
         return units, first_diagonal(shape, g, length.astype(vec.dtype(x)))
 
