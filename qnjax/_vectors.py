@@ -100,6 +100,17 @@ def select(condition: Array, new: Tree, old: Tree) -> Tree:
     return each(lambda a, b: a if a is b else lax.select(condition, a, b), new, old)
 
 
+def branch(condition: Array, yes: Callable[[], Tree], no: Callable[[], Tree]) -> Tree:
+    """`yes()` or `no()`, where both are cheap and safe to compute.
+
+    On a CPU a real branch is free, and keeps XLA from copying scalar work into each of its users.
+    On an accelerator it would make the host wait.
+    """
+    if jax.default_backend() == "cpu":
+        return lax.cond(condition, yes, no)
+    return select(condition, yes(), no())
+
+
 def either(condition: Array, a: float, b: float, like: Array) -> Array:
     """One of two numbers in the dtype of `like`. `jnp.where` would go through float64."""
     return jnp.where(condition, jnp.asarray(a, like.dtype), jnp.asarray(b, like.dtype))

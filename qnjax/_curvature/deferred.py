@@ -38,8 +38,7 @@ class DeferredInverse(Inverse):
 
     @property
     def _rank(self) -> int:
-        plain = self.phi is None and self.choose_phi is None and self.self_scaling != "broyden"
-        return 2 if plain else 3
+        return 2 if self.is_bfgs else 3
 
     def start(self, H0: Array, adaptive: Array, state: Any = None) -> DeferredState:
         return self.load(super().start(H0, adaptive))

@@ -48,6 +48,10 @@ class Family(Model):
     secant: Secant = eqx.field(default="standard", static=True)
     self_scaling: str | None = eqx.field(default=None, static=True)  # "bfgs" or "broyden".
 
+    @property
+    def is_bfgs(self) -> bool:
+        return self.phi is None and self.choose_phi is None and self.self_scaling != "broyden"
+
     def valid(self) -> Array | bool:
         return True if self.phi is None else jnp.isfinite(self.phi)
 

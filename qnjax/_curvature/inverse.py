@@ -10,7 +10,7 @@ from qnjax._curvature import secant
 from qnjax._curvature.base import Step, usable
 from qnjax._curvature.family import BroydenStep, Family
 from qnjax._formulas import RankTwo
-from qnjax._vectors import Matrix, dot, masked, matmul
+from qnjax._vectors import Matrix, branch, dot, masked, matmul
 
 
 class InverseState(NamedTuple):
@@ -51,12 +51,20 @@ class Inverse(Family):
         Hy = secant.blend(weights, Hy, step.s)
         yHy = dot(y, Hy)
         valid = usable(ys, step.sBs) & (yHy > 0)
-        ys = jnp.where(valid, ys, 0)
-        told = BroydenStep(step.s, y, ys, step.sBs, yHy, state.updates)
-        phi, sigma = self.member(told, state.adaptive)
-        dual = None if phi is None else _formulas.dual_phi(phi, _formulas.mu(ys, step.sBs, yHy))
-        change = _formulas.broyden_class(step.s, sigma * Hy, ys, sigma * yHy, dual)
-        return change._replace(sigma=sigma), valid
+
+        def change() -> RankTwo:
+            told = BroydenStep(step.s, y, masked(valid, ys), step.sBs, yHy, state.updates)
+            phi, sigma = self.member(told, state.adaptive)
+            if phi is not None:
+                phi = _formulas.dual_phi(phi, _formulas.mu(told.ys, step.sBs, yHy))
+            change = _formulas.broyden_class(step.s, sigma * Hy, told.ys, sigma * yHy, phi)
+            return change._replace(sigma=sigma)
+
+        def nothing() -> RankTwo:
+            v, zero = jnp.zeros_like(y), jnp.zeros_like(ys)
+            return RankTwo(v, v, v, None if self.is_bfgs else zero, zero + 1)
+
+        return branch(valid, change, nothing), valid
 
     def _changed(self, state: Any, change: RankTwo, valid: Array) -> Any:
         return state._replace(H=change.applied(state.H), updates=state.updates + jnp.int32(valid))

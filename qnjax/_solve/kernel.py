@@ -44,12 +44,18 @@ def _fits(aval: Any) -> bool:
     return real and aval.size <= LARGEST
 
 
+def _can_emit(equation: Any) -> bool:
+    name, avals = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
+    if name == "dot_general":  # Products of two matrices go to that library too.
+        if min(avals[0].ndim, avals[1].ndim) > 1 or len({aval.dtype for aval in avals}) > 1:
+            return False
+    return name in _OPERATIONS and all(map(_fits, avals))
+
+
 def suits(jaxpr: Any) -> bool:
     """Whether this computation can be one kernel, and is small enough to gain by it."""
     return jax.__version_info__ < UNTESTED and all(
-        equation.primitive.name in _OPERATIONS
-        and all(_fits(variable.aval) for variable in (*equation.invars, *equation.outvars))
-        for equation in _equations(jaxpr)
+        map(_can_emit, _equations(jaxpr))
     )
 
 

@@ -276,7 +276,9 @@ def run(problem: Problem, x: Vector) -> Carry:
     model = problem.model
 
     def running(carry: Carry) -> Array:
-        return carry.status <= RUNNING
+        # The second test always holds. It stops XLA from taking the status for a loop counter, and
+        # spending a tenth of the compile time on finding its range.
+        return (carry.status <= RUNNING) & (carry.nfev >= carry.nit)
 
     def trips(carry: Carry) -> Carry:
         carry = lax.while_loop(

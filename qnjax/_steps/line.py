@@ -4,7 +4,7 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qnjax import _vectors as vec
 from qnjax._curvature.base import Model, Step
@@ -82,7 +82,7 @@ class LineSearch(Rule):
         if sure is None:
             return self._search(state, trial, left)
         yes = jnp.ones((), bool)
-        return lax.cond(
+        return vec.branch(
             sure & trial.finite & (state.trials >= 0),
             lambda: (state, Verdict(yes, yes, yes, ~yes)),
             lambda: self._search(state, trial, left),
@@ -90,8 +90,11 @@ class LineSearch(Rule):
 
     def _search(self, state: LineState, trial: Trial, left: Array) -> tuple[LineState, Verdict]:
         alpha, eps = trial.alpha, jnp.finfo(trial.alpha.dtype).eps
-        inner, proposal = self._next(state.inner, trial, state.slope0, jnp.abs(state.trials))
-        inner = vec.select(trial.finite, inner, state.inner)
+        inner, proposal = vec.branch(
+            trial.finite,
+            lambda: self._next(state.inner, trial, state.slope0, jnp.abs(state.trials)),
+            lambda: (state.inner, Proposal(jnp.zeros((), bool), alpha, alpha)),
+        )
         lower = trial.change < state.drop
         lowest, drop = vec.select(lower, (alpha, trial.change), (state.lowest, state.drop))
 
@@ -107,7 +110,7 @@ class LineSearch(Rule):
         width = jnp.where(blocked, jnp.abs(far - near), proposal.width)
 
         returned = state.trials < 0
-        proper = proposal.accept & trial.finite & ~returned
+        proper = proposal.accept & ~returned
         resolved = width / alpha * jnp.minimum(trial.size, 1) <= eps
         # The lowest point's gradient is not kept, so one evaluation is saved for going back there.
         spent = (left <= 0) | (left == 1) & (lowest > 0) | (state.trials >= self._most_trials)
