@@ -18,10 +18,11 @@ class Step(NamedTuple):
     y: Vector  # g₊ − g. Zero unless `valid`.
     valid: Array  # If false, the model must stay as it is.
     change: Scalar  # f₊ − f.
+    slope0: Scalar  # sᵀg.
     slope: Scalar  # sᵀg₊.
     Bs: Vector  # −αg, which is Bs after a line search. A model that holds B knows better.
     sBs: Scalar
-    Hg: Vector | None = None  # The model's last answer, Hg, if the step was taken along it.
+    p: Vector | None = None  # The model's last direction, −Hg, if the step was taken along it.
     free: Vector | None = None  # Under bounds, the variables that were allowed to move.
     hessian: Callable[[], Matrix] | None = None  # The true Hessian where the solver now stands.
     moved: Array | None = None  # Whether the solver now stands at x + s.

@@ -40,10 +40,10 @@ class Inverse(Family):
         return self._changed(state, *self._change(state, step, y, self.solve(state, y)))
 
     def advance(self, state: Any, step: Step, g: Array, free: Array | None) -> tuple[Any, Array]:
-        if step.Hg is None:
+        if step.p is None:
             return super().advance(state, step, g, free)
         Hg = self.solve(state, g)
-        change, valid = self._change(state, step, step.y, masked(step.valid, Hg - step.Hg))
+        change, valid = self._change(state, step, step.y, masked(step.valid, Hg + step.p))
         return self._changed(state, change, valid), change.product(Hg, g)
 
     def _change(self, state: Any, step: Step, y: Array, Hy: Array) -> tuple[RankTwo, Array]:

@@ -42,7 +42,7 @@ def _row(rows: Vector, slot: Array) -> Vector:
 class PairsState(NamedTuple):
     S: Vector  # Pair number k lies in row k % memory.
     Y: Vector
-    ys: Array  # E.
+    ys: Array  # E, with 0 for a row that holds no pair.
     W: Matrix  # R⁻¹, with rows and columns in the order of the ring.
     diagonal: Vector
     updates: Array  # Pairs ever stored.
@@ -51,13 +51,16 @@ class PairsState(NamedTuple):
     Sg: Array | None = None  # Scratch: Sᵀg for the last direction.
 
     def numbers(self) -> Array:
-        """The number of the pair in each row. It is below `first` if the row holds none."""
+        """The number of the pair in each row."""
         m, newest = len(self.ys), self.updates - 1
         return newest - (newest - jnp.arange(m, dtype=jnp.int32)) % m
 
+    def live(self) -> Array:
+        return (self.numbers() >= self.first) & (self.ys > 0)
+
     def apply(self, g: Vector, Sg: Array | None = None) -> Vector:
         """Hg."""
-        live = self.numbers() >= self.first
+        live = self.live()
         W = jnp.where(live[:, None] & live[None, :], self.W, 0)
         u = vec.matmul(W, _products(self.S, g) if Sg is None else Sg)
         r = vec.times(self.diagonal, vec.subtract(g, _combination(self.Y, u)))
@@ -65,30 +68,28 @@ class PairsState(NamedTuple):
         return vec.add(r, 1, _combination(self.S, w))
 
 
-def _learnt_diagonal(D: Vector, s: Vector, y: Vector, ys: Scalar, shaped: bool) -> Vector:
-    """D scaled by yᵀs/yᵀDy (eq. 7.20), and if `shaped` the inverse diagonal of its BFGS update.
+def _learnt_diagonal(D: Vector, s: Vector, y: Vector, ys: Scalar) -> Vector:
+    """D scaled by yᵀs/yᵀDy (eq. 7.20), then the inverse diagonal of its BFGS update.
 
     That is Gilbert and Lemaréchal's (1989) formula 4.9. On CUTEst it takes a tenth fewer
     evaluations than the scalar alone, and it solves badly scaled fits on which the scalar stalls.
+    Any multiple of s gives the same.
     """
-    yDy = each(lambda d, v: d * v * v, D, y)
-    sBs = each(lambda d, v: v / d * v, D, s)
-    over_yDy, over_sBs = divide(1, vec.total(yDy)), divide(1, vec.total(sBs))
-    info = jnp.finfo(ys.dtype)
+    over_yDy = divide(1, masked(ys > 0, dot(vec.times(D, y), y)))
+    over_sBs = divide(1, masked(ys > 0, dot(each(jnp.divide, s, D), s)))
+    factor, info = jnp.where(over_yDy > 0, ys * over_yDy, 1), jnp.finfo(ys.dtype)
 
-    def entry(d: Array, a: Array, b: Array) -> Array:
-        new = d * (ys * over_yDy)
-        if shaped:
-            new /= jnp.maximum(1 - a * over_sBs + b * over_yDy, info.eps**0.5)
-        return jnp.where((new > info.tiny) & (new < info.max), new, d)
+    def entry(d: Array, s: Array, y: Array) -> Array:
+        # Grouped unlike the sums above, or XLA would store their terms as two more vectors.
+        change = y * over_yDy * d * y - s * over_sBs / d * s
+        return jnp.clip(d * factor / jnp.maximum(1 + change, info.eps**0.5), info.tiny, info.max)
 
-    return each(entry, D, sBs, yDy)
+    return each(entry, D, s, y)
 
 
 class Limited(Model):
     memory: int = eqx.field(default=10, static=True)
     secant: Secant = eqx.field(default="standard", static=True)
-    shaped: bool = eqx.field(default=True, static=True)  # A diagonal is learnt, not just a scalar.
     multiplies: bool = eqx.field(default=False, static=True)  # Steps come from a trust region.
 
     dense: ClassVar[bool] = False
@@ -106,29 +107,31 @@ class Limited(Model):
             Bs = self.multiply(state, step.s)
             step = step._replace(Bs=Bs, sBs=dot(step.s, Bs))
         y, ys, _ = secant.modified(self.secant, step, step.y)
-        new = self._stored(state, step, y, ys)
+        new = self._stored(state, step, y, ys, along=step.s)
         return self._with_column(state, new, _products(new.S, y), ys)
 
     def advance(
         self, state: PairsState, step: Step, g: Vector, free: Vector | None
     ) -> tuple[PairsState, Vector]:
-        if step.Hg is None or self.secant != "standard":
+        if step.p is None or self.secant != "standard":
             return super().advance(state, step, g, free)
-        ys = dot(step.y, step.s)
-        new = self._stored(state, step, step.y, ys)
+        # s is then used only to fill its row, and takes no memory of its own.
+        ys = masked(step.valid, step.slope - step.slope0)
+        new = self._stored(state, step, step.y, ys, along=step.p)
         Sg = _products(new.S, g)
         new = self._with_column(state, new, Sg - state.Sg, ys)  # Sᵀy, with no pass over S.
         return new._replace(Sg=Sg), new.apply(g, Sg)
 
-    def _stored(self, state: PairsState, step: Step, y: Vector, ys: Scalar) -> PairsState:
+    def _stored(self, state: PairsState, step: Step, y: Vector, ys: Scalar, along: Vector) -> PairsState:
         valid, slot = usable(ys, step.sBs), state.updates % self.memory
 
+        # The oldest pair is overwritten even if this one is of no use, which saves reading it. The
+        # next good pair takes the same row.
         def write(rows: Vector, v: Vector) -> Vector:
-            v = vec.select(valid, v, _row(rows, slot))
             return each(lambda a, b: lax.dynamic_update_index_in_dim(a, b, slot, 0), rows, v)
 
         learn = masked(valid & state.adaptive, ys)
-        D = _learnt_diagonal(state.diagonal, step.s, masked(step.free, y), learn, self.shaped)
+        D = _learnt_diagonal(state.diagonal, along, masked(step.free, y), learn)
         return state._replace(
             S=write(state.S, step.s),
             Y=write(state.Y, y),
@@ -140,9 +143,10 @@ class Limited(Model):
         here = jnp.arange(self.memory, dtype=jnp.int32) == old.updates % self.memory
         W = jnp.where(here[:, None] | here[None, :], 0, old.W)
         column = jnp.where(here, 1, -vec.matmul(W, Sy)) * divide(1, ys)
-        added = jnp.where(here[None, :], column[:, None], W), jnp.where(here, ys, old.ys)
-        W, ys = vec.select(new.updates > old.updates, added, (old.W, old.ys))
-        return new._replace(W=W, ys=ys)
+        column, ys = vec.masked_by(new.updates > old.updates, (column, ys))
+        return new._replace(
+            W=jnp.where(here[None, :], column[:, None], W), ys=jnp.where(here, ys, old.ys)
+        )
 
     def solve(self, state: PairsState, v: Vector) -> Vector:
         return state.apply(v)
@@ -157,8 +161,7 @@ class Limited(Model):
 
     def multiply(self, state: PairsState, v: Vector) -> Vector:
         """Bv, by the compact form of B (eq. 7.24). It costs O(m²n)."""
-        numbers = state.numbers()
-        live = numbers >= state.first
+        numbers, live = state.numbers(), state.live()
         BS = each(lambda rows, d: rows / d[None], state.S, state.diagonal)
 
         def gram(a: Vector, b: Vector) -> Matrix:
@@ -199,8 +202,8 @@ def _on_free_variables(state: PairsState, g: Vector, free: Vector) -> Vector:
     i = j, so here it is the cheaper form.
     """
     m = len(state.ys)
-    numbers = state.updates - m + jnp.arange(m, dtype=jnp.int32)
-    rows, live = numbers % m, numbers >= state.first
+    rows = (state.updates + jnp.arange(m, dtype=jnp.int32)) % m  # From oldest to newest.
+    live = state.live()[rows]
     least = jnp.finfo(state.ys.dtype).eps ** 0.5 * state.ys[rows]
 
     def back(q: Vector, pair: tuple[Array, Array, Array]) -> tuple[Vector, tuple[Scalar, Scalar]]:

@@ -153,6 +153,7 @@ def trip(problem: Problem, carry: Carry) -> Carry:
         y=vec.masked_by(learn, vec.subtract(new.jac, old.jac)),
         valid=learn,
         change=trial.change,
+        slope0=trial.linear,
         slope=after,
         Bs=vec.scale(-trial.alpha, old.jac),
         sBs=-trial.alpha * trial.linear,
@@ -241,9 +242,8 @@ def regroup(problem: Problem, carry: Carry) -> Carry:
     restart = stuck & (status == RUNNING)
     begin = started | restart
 
-    x, g = vec.masked_by(status != Status.NON_FINITE_START, (point.x, point.jac))
-    site = _site(problem, point._replace(x=x, jac=g), None)
-    g = vec.masked(site.free, g)
+    site = _site(problem, point, None)
+    x, g = vec.masked_by(status != Status.NON_FINITE_START, (site.x, vec.masked(site.free, site.g)))
     units = guess_units(x, g, vec.masked_by(stuck, last.units))
     units = vec.select(begin if state is None else restart, units, last.units)
     H0 = first_diagonal(units, g, vec.either(started, model.first_step, stopping.PROBE, point.fun))

@@ -46,7 +46,8 @@ def noise(fun: Scalar, eps: float) -> Scalar:
 
 def relative_size(s: Vector, x: Vector, units: Vector, eps: float) -> Scalar:
     """The largest move of a variable over its size. Near zero, its unit stands in for its size."""
-    return vec.largest(each(lambda s, x, u: s / (jnp.abs(x) + eps**0.5 * u), s, x, units))
+    c = eps**-0.5  # On x, not on the units, whose multiple XLA would store for the whole loop.
+    return c * vec.largest(each(lambda s, x, u: s / (c * jnp.abs(x) + u), s, x, units))
 
 
 def trusted_change(

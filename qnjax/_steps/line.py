@@ -59,23 +59,24 @@ class LineSearch(Rule):
     def _blank(self, zero: Scalar) -> LineState:
         return self._start(zero)._replace(alpha=zero)
 
-    def _along(self, Hg: Vector, site: Site) -> tuple[Vector, LineState]:
+    def _downhill(self, Hg: Vector, site: Site) -> Vector:
         p = vec.scale(-1, Hg)
-        p = p if site.box is None else site.box.tangent(site.x, p)
-        return p, self._start(vec.dot(site.g, p))
+        return p if site.box is None else site.box.tangent(site.x, p)
 
     def _begin(self, model: Model, curvature: Any, site: Site, radius: Scalar) -> tuple:
         curvature, Hg = model.direction(curvature, site.g, site.free)
-        return curvature, *self._along(Hg, site)
+        p = self._downhill(Hg, site)
+        return curvature, p, self._start(vec.dot(site.g, p))
 
     def _advance(
         self, model: Model, curvature: Any, site: Site, step: Step, p: Vector, state: LineState
     ) -> tuple:
         if site.box is None:
-            step = step._replace(Hg=vec.scale(-1, p))
+            step = step._replace(p=p)
         curvature, Hg = model.advance(curvature, step, site.g, site.free)
         assert step.moved is not None
-        return curvature, *vec.select(step.moved, self._along(Hg, site), (p, state))
+        p = vec.select(step.moved, self._downhill(Hg, site), p)
+        return curvature, p, vec.select(step.moved, self._start(vec.dot(site.g, p)), state)
 
     def _judge(self, state: LineState, trial: Trial, left: Array) -> tuple[LineState, Verdict]:
         sure = self._surely_accepts(state.inner, trial, state.slope0)

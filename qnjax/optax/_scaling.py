@@ -17,8 +17,6 @@ from qnjax._vectors import Scalar, Vector
 from qnjax.optax._parameters import Parameters, check_fit
 
 VERSION = 1
-import os
-MODE = {"units": True, "shaped": True}
 
 
 class ScalingState(NamedTuple):
@@ -87,9 +85,8 @@ class Scaling(NamedTuple):
         units = guess_units(x, g, earlier)
         if not self.adaptive:
             return units, vec.each(jnp.ones_like, x)
-        length = jnp.where(vec.largest(earlier) > 0, stopping.PROBE, self.model.first_step)
-        shape = units if MODE["units"] else vec.each(lambda u: jnp.full_like(u, vec.largest(units)), units)
-        return units, first_diagonal(shape, g, length.astype(vec.dtype(x)))
+        length = vec.either(vec.largest(earlier) > 0, stopping.PROBE, self.model.first_step, vec.largest(x))
+        return units, first_diagonal(units, g, length)
 
 
 def _last_step(state: ScalingState, x: Vector, g: Vector) -> Step:
@@ -102,11 +99,11 @@ def _last_step(state: ScalingState, x: Vector, g: Vector) -> Step:
     linear = vec.dot(state.jac, s)
     alpha = vec.divide(-linear, state.gHg)
     unknown = jnp.zeros_like(alpha)  # Only Yuan's secant reads the change of f.
-    return Step(s, y, valid, unknown, unknown, vec.scale(-alpha, state.jac), -alpha * linear)
+    return Step(s, y, valid, unknown, linear, unknown, vec.scale(-alpha, state.jac), -alpha * linear)
 
 
 def limited(memory_size: Any, scale_init_precond: Any, **choices: Any) -> Scaling:
-    model = Limited(options.count("memory_size", memory_size, 1), shaped=MODE["shaped"], **choices)
+    model = Limited(options.count("memory_size", memory_size, 1), **choices)
     return Scaling(model, options.choice("scale_init_precond", scale_init_precond, (False, True)))
 
 
