@@ -1,6 +1,7 @@
 """Quasi-Newton optimization, native to JAX."""
 
 from qnjax import optax, plot, updates
+from qnjax._batch import minimize_batch
 from qnjax._covariance import covariance
 from qnjax._curvature.family import BroydenStep
 from qnjax._minimize import minimize
@@ -43,6 +44,7 @@ __all__ = [
     "dfp",
     "lbfgs",
     "minimize",
+    "minimize_batch",
     "newton",
     "optax",
     "plot",

@@ -38,6 +38,8 @@ class Plan:
     callback: Callback | None
     progress: Progress | None
     unrolled: int  # The most evaluations to differentiate through, or 0 for implicit derivatives.
+    chunked: bool = False  # Under `vmap`, bound the working memory on any hardware.
+    one_device: bool = False  # No array is sharded.
 
 
 class Problem(eqx.Module):
