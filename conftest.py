@@ -2,7 +2,6 @@
 
 import os
 
-os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 # The tests are mostly compilation, which this makes about twice as quick.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 

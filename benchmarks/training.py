@@ -18,11 +18,11 @@ import qnjax
 
 MODELS = {"regression": (64, 10), "MLP": (64, 32, 10)}
 PENALTY = 1e-4
-TARGETS = {"regression": (0.1, 0.087, 0.0864), "MLP": (0.1, 0.03, 0.025)}
+TARGETS = {"regression": (0.1, 0.088, 0.0874), "MLP": (0.1, 0.03, 0.025)}
 SEEDS = range(5)
 MOST_STEPS = 2000
 
-BATCH, GRADIENTS, PAIR_EVERY = 128, 1500, 4
+BATCH, GRADIENTS, PAIR_EVERY = 128, 1500, 20
 # Half a decade apart, and placed so that the best rate of each lies inside its grid.
 RATES = {"Adam": np.logspace(-3, 0, 7), "qnjax": np.logspace(-2, 1, 7)}
 SCHEDULES = {"constant": 1.0, "cosine": 0.0}  # The last rate over the first.

@@ -17,8 +17,8 @@ from qnjax.optax._arguments import check_range, check_rate, rate_at, trainable
 from qnjax.optax._parameters import Parameters, check_fit
 
 VERSION = 1
-FIRST_LENGTH = 0.01  # Before any pair, a step at rate 1 moves the parameters by this fraction.
-MEMORY = 0.9  # The weight of the past in the running mean of the curvature.
+FIRST_LENGTH = 0.1  # The first step at rate 1 moves the parameters by this fraction.
+GROWTH = 2  # No step is longer than this many times the recent ones, whatever one pair says.
 
 
 class MinibatchState(NamedTuple):
@@ -29,15 +29,20 @@ class MinibatchState(NamedTuple):
     momentum: Vector
     anchor: Vector  # Where the last pair was taken.
     stiffness: Scalar  # The running mean of ‖y‖/‖s‖, or 0 before the first pair.
+    pace: Scalar  # That of the length of a step at rate 1.
     curvature: PairsState
+
+
+def _running_mean(mean: Scalar, new: Scalar) -> Scalar:
+    return jnp.where(mean > 0, 0.9 * mean + 0.1 * new, new)
 
 
 def minibatch_lbfgs(
     learning_rate: optax.ScalarOrSchedule = 0.1,
     memory_size: int = 10,
     *,
-    pair_every: int = 4,
-    damping: ArrayLike = 0.1,
+    pair_every: int = 20,
+    damping: ArrayLike = 0.01,
     momentum: ArrayLike = 0.9,
 ) -> optax.GradientTransformationExtraArgs:
     """L-BFGS for minibatches. It needs no line search.
@@ -50,7 +55,7 @@ def minibatch_lbfgs(
     Args:
         learning_rate: A number or a schedule. It has no unit: 1 would be the full Newton step.
         memory_size: How many pairs of vectors to keep.
-        pair_every: Steps from one pair to the next.
+        pair_every: Steps from one pair to the next. A matrix that changes often adds noise.
         damping: This fraction of the mean curvature is added in every direction, since one batch
             may show none where the whole data set has some.
         momentum: The decay of the mean of gradients that the matrix multiplies.
@@ -75,7 +80,7 @@ def minibatch_lbfgs(
         x = trainable(params).x
         curvature = model.save(model.start(vec.each(jnp.ones_like, x), jnp.bool(True)))
         none, zero = jnp.int32(0), jnp.zeros((), vec.dtype(x))
-        state = MinibatchState(none + VERSION, none, vec.zeros_like(x), x, zero, curvature)
+        state = MinibatchState(none + VERSION, none, vec.zeros_like(x), x, zero, zero, curvature)
         return vec.each(jnp.copy, state)  # So that every leaf can be donated.
 
     def learn(state: MinibatchState, params: Parameters, g: Vector, loss: Any) -> MinibatchState:
@@ -84,7 +89,7 @@ def minibatch_lbfgs(
         valid = vec.finite((s, y)) & (vec.norm(s) > params.eps**0.75 * vec.norm(params.x))
         s, y = vec.masked_by(valid, (s, y))
         seen = divide(vec.norm(y), vec.norm(s))
-        mean = jnp.where(state.stiffness > 0, MEMORY * state.stiffness + (1 - MEMORY) * seen, seen)
+        mean = _running_mean(state.stiffness, seen)
         # Negative curvature is mirrored: far from a minimum, its size still limits the step.
         shift = jnp.asarray(damping, mean.dtype) * mean + 2 * jnp.maximum(-divide(dot(y, s), dot(s, s)), 0)
         y, zero = vec.add(y, shift, s), jnp.zeros_like(mean)
@@ -115,12 +120,15 @@ def minibatch_lbfgs(
         decay = jnp.asarray(momentum, params.layout.dtype)
         mean = vec.add(vec.scale(decay, state.momentum), 1 - decay, g)
         mean = vec.select(sane, mean, state.momentum)
-        size = vec.norm(params.x)
-        blind = divide(FIRST_LENGTH * jnp.where(size > 0, size, 1), vec.norm(mean))
-        Hg = vec.scale(jnp.where(state.curvature.updates > 0, 1, blind), state.curvature.apply(mean))
-        step = vec.scale(-rate_at(learning_rate, state.count, params), Hg)
-        step = vec.masked_by(sane & vec.finite(step), step)
-        state = state._replace(count=optax.safe_increment(state.count), momentum=mean)
+        Hg, size = state.curvature.apply(mean), vec.norm(params.x)
+        first = FIRST_LENGTH * jnp.where(size > 0, size, 1)
+        limit = jnp.where(state.pace > 0, GROWTH * state.pace, first)
+        length = jnp.where(state.curvature.updates > 0, jnp.minimum(vec.norm(Hg), limit), limit)
+        rate = rate_at(learning_rate, state.count, params) * divide(length, vec.norm(Hg))
+        moves = sane & vec.finite(Hg) & (vec.norm(Hg) > 0)
+        step = vec.masked_by(moves, vec.scale(-rate, Hg))
+        pace = jnp.where(moves, _running_mean(state.pace, length), state.pace)
+        state = state._replace(count=optax.safe_increment(state.count), momentum=mean, pace=pace)
         return params.updates(step, updates), state
 
     return optax.GradientTransformationExtraArgs(lambda p: blank(Parameters.of(p, False)), update)
