@@ -37,7 +37,7 @@ def _pyplot() -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            "qnjax.plot needs matplotlib. Install it with: pip install 'qnjax[plot]'"
+            "qnjax.plot needs matplotlib. Run `pip install matplotlib`, or install qnjax's `plot` extra."
         ) from error
     return pyplot
 
