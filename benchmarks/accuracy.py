@@ -1,13 +1,13 @@
 """Right answers with default options, beside the peers, on NIST's fits and on CUTEst.
 
-    python benchmarks/accuracy.py --nist FOLDER --plot docs/images/profile.png nist dense large bounded
+    python benchmarks/accuracy.py --nist FOLDER [--plot FILE] nist dense large bounded
 
 FOLDER holds the 27 .dat files of NIST's Statistical Reference Datasets for nonlinear regression.
 
-solved         NIST: 4 certified digits in every parameter, or the certified residual. CUTEst: within
-               1e-6 |f*| + 1e-8 of the lowest value f* that any solver reached.
-false success  `success` is set, yet SciPy, restarted there with its tolerances off, lowers f by more
-               than 1e-4 |f| + 1e-8 while moving no variable by more than a tenth.
+solved         NIST: 4 certified digits in every parameter, or the certified residual. CUTEst:
+               within 1e-6 |f*| + 1e-8 of the lowest value f* that any solver reached.
+false success  `success` is set, yet SciPy, restarted there with its tolerances off, lowers f by
+               more than 1e-4 |f| + 1e-8 while moving no variable by more than a tenth.
 false failure  solved, yet `success` is not set.
 evaluations    calls until that level is first reached, over those of SciPy with its tolerances off:
                the geometric mean over the problems that both solve.
@@ -75,7 +75,9 @@ def scores(problem, dense):
     compiled, method = jax.jit(jax.value_and_grad(problem.fun)), "BFGS" if dense else "L-BFGS-B"
     runs = {name: counted(solve, problem) for name, solve in jax_solvers(problem, dense).items()}
     for name in ("SciPy", TIGHT):
-        result, values = peers.scipy_run(compiled, problem.x0, method, problem.bounds, name == TIGHT)
+        result, values = peers.scipy_run(
+            compiled, problem.x0, method, problem.bounds, name == TIGHT
+        )
         runs[name] = result.x, result.success, values
     funs = {name: float(compiled(run[0])[0]) for name, run in runs.items()}
     certified = problem.solution is not None
@@ -103,7 +105,9 @@ def report(title, table):
         *counts, needed = np.array(rows).T
         ratios = needed / np.array(table[TIGHT])[:, -1]
         mean = np.exp(np.mean(np.log(ratios[np.isfinite(ratios) & (ratios > 0)])))
-        print(f"| {name} | {' | '.join(f'{c.sum():.0f}' for c in counts)} | {mean:.2f} |", flush=True)
+        print(
+            f"| {name} | {' | '.join(f'{c.sum():.0f}' for c in counts)} | {mean:.2f} |", flush=True
+        )
 
 
 def profile(ax, title, table, colors):
@@ -114,7 +118,9 @@ def profile(ax, title, table, colors):
         color = colors.setdefault(name, f"C{len(colors)}")
         ax.plot(factors, shares, color, label=name, linewidth=2.5 if name == "qnjax" else 1.2)
     ax.set_xscale("log", base=2)
-    ax.set(title=title, ylim=(0, 1.02), xlabel="evaluations, over the fewest", ylabel="share solved")
+    ax.set(
+        title=title, ylim=(0, 1.02), xlabel="evaluations, over the fewest", ylabel="share solved"
+    )
 
 
 if __name__ == "__main__":
@@ -141,5 +147,7 @@ if __name__ == "__main__":
         report(title, table)
         profile(ax, title, table, colors)
     if arguments.plot:
-        figure.legend(*axes.flat[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+        figure.legend(
+            *axes.flat[0].get_legend_handles_labels(), loc="outside upper center", ncols=6
+        )
         figure.savefig(arguments.plot, dpi=110)

@@ -48,6 +48,7 @@ if __name__ == "__main__":
             gradient = jax.jit(jax.grad(lambda t, solve=solve: jnp.sum(solve(t) ** 2)))
             runs = (functools.partial(f, target) for f in (jax.jit(solve), gradient))
             alone, both = (seconds(run, 500 if n < 100 else 5) for run in runs)
+            times = f"{alone * 1e3:.3g} ms | {both * 1e3:.3g} ms"
             gradients.append(gradient(target))
-            print(f"| {n:,} | {name} | {alone * 1e3:.3g} ms | {both * 1e3:.3g} ms | {both / alone:.2f} |")
+            print(f"| {n:,} | {name} | {times} | {both / alone:.2f} |")
         assert jnp.allclose(*gradients, atol=1e-5), "The two libraries disagree."

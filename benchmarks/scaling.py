@@ -1,6 +1,6 @@
 """How time and memory grow, what an eager call costs, and how far a step is from its floor.
 
-    python benchmarks/scaling.py [--plot docs/images/scaling.png]
+python benchmarks/scaling.py [--plot docs/images/scaling.png]
 """
 
 import argparse
@@ -80,7 +80,7 @@ def eager_overhead():
     jitted = jax.jit(lambda x: qnjax.bfgs(speed.rosenbrock, x))
     eager = seconds(lambda: qnjax.bfgs(speed.rosenbrock, x0), 200)
     inside = seconds(lambda: jitted(x0), 200)
-    print(f"\nRosenbrock's function, n = 2: {eager * 1e3:.2f} ms eagerly, {inside * 1e3:.2f} ms jitted")
+    print(f"\nRosenbrock, n = 2: {eager * 1e3:.2f} ms eagerly, {inside * 1e3:.2f} ms jitted")
 
 
 if __name__ == "__main__":

@@ -30,4 +30,6 @@ for k in np.argsort(-np.abs(weights) / errors)[:5]:
 
 newton = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, benign)
 print(f"\nAccuracy on this data: {np.mean((X @ weights + result.x['bias'] > 0) == benign):.1%}")
-print(f"Largest difference from scikit-learn's Newton fit: {np.abs(weights - newton.coef_).max():.0e}")
+print(
+    f"Largest difference from scikit-learn's Newton fit: {np.abs(weights - newton.coef_).max():.0e}"
+)

@@ -8,6 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
@@ -19,6 +20,7 @@ from qnjax._solve.options import choice
 from qnjax._solve.problem import Problem, check_history, prepare
 from qnjax._solve.result import Result
 from qnjax._solve.state import State
+from qnjax._vectors import flatten
 
 
 def minimize_batch(
@@ -58,7 +60,7 @@ def minimize_batch(
     inputs = (variables.as_arrays(x0, "x0"), *(args if isinstance(args, tuple) else (args,)))
     state = given.get("state")
     resumed = isinstance(state, State) and np.ndim(state.fun) > 0
-    leaves, tree = jax.tree.flatten((inputs, state))
+    leaves, tree = flatten((inputs, state))
     axes = _axes(inputs, in_axes) + [0 if resumed else None] * len(jax.tree.leaves(state))
     count = _count((inputs, state), axes)
     leaves = [a if k is None else _batch_first(a, k) for a, k in zip(leaves, axes, strict=True)]
@@ -140,7 +142,7 @@ def _axes(inputs: tuple, in_axes: Any) -> list[int | None]:
     axes: list[int | None] = []
     for position, (value, prefix) in enumerate(zip(inputs, each, strict=True)):
         name = _name(position)
-        given, structure = jax.tree.flatten(prefix, is_leaf=lambda node: node is None)
+        given, structure = flatten(prefix, is_leaf=lambda node: node is None)
         try:
             subtrees = structure.flatten_up_to(value)
         except (ValueError, TypeError):
@@ -174,14 +176,14 @@ def _count(tree: tuple, axes: Sequence[int | None]) -> int:
     if len(sizes) > 1:
         found = " but ".join(f"{name} has {size}" for size, name in sizes.items())
         raise ValueError(
-            f"The batch sizes differ: {found}. In `in_axes`, write None for what all problems share."
+            f"The batch sizes differ: {found}. In `in_axes`, write None for what is shared."
         )
     return next(iter(sizes))
 
 
 def _batch_first(array: Any, axis: int) -> Any:
     array = variables.native(array)
-    return (jax.numpy if isinstance(array, Array) else np).moveaxis(array, axis, 0) if axis else array
+    return (jnp if isinstance(array, Array) else np).moveaxis(array, axis, 0) if axis else array
 
 
 def _lane(array: Any) -> Any:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
-from qnjax._vectors import Matrix, Scalar, divide, dot, matmul, norm, outer, root, either
+from qnjax._vectors import Matrix, Scalar, divide, dot, either, matmul, norm, outer, root
 
 POWELL_THRESHOLD = 0.2  # Powell (1978); eq. 18.15.
 YUAN_LIMITS = (0.01, 100.0)  # Yuan (1991), eq. 3.9.
@@ -129,7 +129,7 @@ def _modified_factor(L: Matrix, p: Array, t: Array) -> Matrix:
     return (L + tails * (p / t[1:])[None, :]) * diagonal[None, :]
 
 
-def _add_rank_one(L: Matrix, z: Array, sign: ArrayLike, ratio: Scalar | None = None) -> Matrix:
+def _add_rank_one(L: Matrix, z: Array, sign: Scalar | float, ratio: Scalar | None = None) -> Matrix:
     """The factor of L Lᵀ + sign z zᵀ. `ratio` is the new determinant over the old, if known."""
     p = solve_triangular(L, z, lower=True)
     zero = jnp.zeros(1, p.dtype)

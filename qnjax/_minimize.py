@@ -23,6 +23,7 @@ from qnjax._solve.status import Status
 from qnjax._solve.variables import as_arrays
 from qnjax._solvers import solve
 from qnjax._steps.zoom import Zoom
+from qnjax._vectors import flatten
 
 _LBFGS_B = "l-bfgs-b"
 _ALIASES = dict.fromkeys((_LBFGS_B, "l-bfgs", "l-bfgs-experimental-do-not-rely-on-this"), "lbfgs")
@@ -203,6 +204,7 @@ def _sides(bounds: Any, x0: Any) -> tuple[Any, Any]:
             "`bounds` needs x0 to be one array. For a pytree, give `lower` and `upper` to "
             "qnjax.lbfgs."
         )
+    sides: list[Any]
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         sides = [np.asarray(bounds.lb), np.asarray(bounds.ub)]
     elif isinstance(bounds, Array) and bounds.shape[1:] == (2,):
@@ -306,5 +308,5 @@ class _ResultWithPath(Result):
     def allvecs(self) -> list[Any]:
         """The start, and the point after each step."""
         assert self.history is not None
-        leaves, tree = jax.tree.flatten(jax.device_get(self.history.x))
+        leaves, tree = flatten(jax.device_get(self.history.x))
         return [tree.unflatten([leaf[k] for leaf in leaves]) for k in range(int(self.nit) + 1)]

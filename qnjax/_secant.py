@@ -88,5 +88,7 @@ def _verdict(objective: Objective, x: Array, status: Array) -> tuple[Array, Arra
     """The loop stops wherever the gradient is small enough, and so also on a maximum."""
     objective, x = lax.stop_gradient((objective, x))
     stationary = (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
-    status = jnp.where(stationary & (objective.hessian(x)[0, 0] < 0), Status.NO_MINIMUM.value, status)
+    status = jnp.where(
+        stationary & (objective.hessian(x)[0, 0] < 0), Status.NO_MINIMUM.value, status
+    )
     return status, status == Status.CONVERGED.value

@@ -15,6 +15,7 @@ Scalar = Array
 Tree = TypeVar("Tree")
 
 each = jax.tree.map
+flatten: Callable[..., tuple[list[Any], Any]] = jax.tree.flatten  # mypy cannot read its own type.
 
 
 def matmul(a: Array, b: Array) -> Array:

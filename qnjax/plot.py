@@ -37,7 +37,7 @@ def _pyplot() -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            "qnjax.plot needs matplotlib. Run `pip install matplotlib`, or install qnjax's `plot` extra."
+            "qnjax.plot needs matplotlib. Install the `plot` extra, or: pip install matplotlib"
         ) from error
     return pyplot
 
@@ -64,7 +64,7 @@ def _groups(results: Any, full: bool) -> list[tuple[str, list[_Run]]]:
     for result in every:
         if not isinstance(result, Result):
             raise TypeError(
-                f"`results` must be a Result, or a list or dict of them, not {type(result).__name__}."
+                f"`results` takes a Result, or a list or dict of them, not {type(result).__name__}."
             )
         if result.history is None or full and result.history.x is None:
             option = "history='full'" if full else "history=True"
@@ -73,7 +73,7 @@ def _groups(results: Any, full: bool) -> list[tuple[str, list[_Run]]]:
     return [(label, list(_lanes(result))) for label, result in zip(labels, every, strict=True)]
 
 
-def _draw(ax: "Axes", label: str, curves: Sequence[Sequence[Any]], **style: Any) -> None:
+def _draw(ax: "Axes", label: str, curves: Sequence[Any], **style: Any) -> None:
     """The curves of a batch share a colour and an entry in the legend."""
     style["alpha"] = max(len(curves) ** -0.25, 0.2) if curves else 1
     for number, curve in enumerate(curves):
@@ -137,7 +137,7 @@ def _frame(points: np.ndarray) -> np.ndarray:
 
 
 def _contours(ax: "Axes", value: Callable, frame: np.ndarray, levels: int) -> None:
-    grid = np.stack(np.meshgrid(*(np.linspace(*side, _GRID) for side in frame)), axis=-1)
+    grid = np.stack(np.meshgrid(*(np.linspace(a, b, _GRID) for a, b in frame)), axis=-1)
     # A row at a time, since each point needs the memory of one evaluation.
     heights = np.ma.masked_invalid(np.asarray(jax.lax.map(jax.vmap(value), grid), float))
     if heights.count():
@@ -203,8 +203,8 @@ def path(
     for label, batch in paths:
         _draw(ax, label, [steps.T for steps in batch], marker=".", markersize=5, linewidth=1.2)
     starts, ends = (np.array([steps[row] for steps in every]).T for row in (0, -1))
-    ax.scatter(*starts, s=45, facecolors="white", edgecolors="black", zorder=3)
-    ax.scatter(*ends, s=90, marker="*", color="black", zorder=3)
+    ax.scatter(starts[0], starts[1], s=45, facecolors="white", edgecolors="black", zorder=3)
+    ax.scatter(ends[0], ends[1], s=90, marker="*", color="black", zorder=3)
     names = _names(layout)
     ax.set(xlim=frame[0], ylim=frame[1], xlabel=names[0], ylabel=names[1])
     ax.legend()

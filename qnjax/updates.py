@@ -14,7 +14,6 @@ back unchanged.
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from qnjax import _formulas
@@ -169,7 +168,9 @@ def powell_damping(B: ArrayLike, s: ArrayLike, y: ArrayLike, *, threshold: float
     return theta * y + (1 - theta) * Bs
 
 
-def yuan_scaling(s: ArrayLike, y: ArrayLike, f: ArrayLike, f_new: ArrayLike, g_new: ArrayLike) -> Array:
+def yuan_scaling(
+    s: ArrayLike, y: ArrayLike, f: ArrayLike, f_new: ArrayLike, g_new: ArrayLike
+) -> Array:
     """The vector t y to use in place of y so that the new model matches f at the old point.
 
     This is Yuan's (1991) modified BFGS, with t from his eq. 3.8, clipped to [0.01, 100].

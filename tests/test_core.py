@@ -79,7 +79,12 @@ def test_every_form_of_the_gradient_takes_the_same_steps(fun, jac):
 def test_the_true_inverse_solves_a_quadratic_in_one_step():
     A, b = definite(np.random.default_rng(0), 4), np.arange(4.0)
     D = np.diag([1.0, 2, 3, 4])
-    for matrix, H0 in [(A, np.linalg.inv(A)), (A, "hessian"), (D, 1 / np.diag(D)), (2 * np.eye(4), 0.5)]:
+    for matrix, H0 in [
+        (A, np.linalg.inv(A)),
+        (A, "hessian"),
+        (D, 1 / np.diag(D)),
+        (2 * np.eye(4), 0.5),
+    ]:
         result = qnjax.bfgs(quadratic, np.ones(4), (matrix, b), hess_inv0=H0, gtol=1e-10)
         assert (result.nit, result.nfev, result.success) == (1, 2, True)
         assert_allclose(result.x, np.linalg.solve(matrix, b), atol=1e-12)

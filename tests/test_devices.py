@@ -28,7 +28,9 @@ def test_two_processes_get_the_answer_of_one(tmp_path):
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
     command = [sys.executable, SCRIPTS / "distributed.py", address]
-    processes = [subprocess.Popen([*command, k, path], stdout=subprocess.PIPE, text=True) for k in "01"]
+    processes = [
+        subprocess.Popen([*command, k, path], stdout=subprocess.PIPE, text=True) for k in "01"
+    ]
     try:
         outputs = [process.communicate(timeout=300)[0] for process in processes]
     finally:

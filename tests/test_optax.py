@@ -54,8 +54,13 @@ def test_the_steps_are_those_of_the_solver(name):
 
 def test_unscaled_it_is_optaxs_transformation():
     results = [
-        train(optax.chain(library.scale_by_lbfgs(3, False), optax.scale(-0.1)),
-              lambda x: jnp.sum(jnp.cosh(np.arange(1, 5) * x)), jnp.full(4, 0.3), 8, False)[0]
+        train(
+            optax.chain(library.scale_by_lbfgs(3, False), optax.scale(-0.1)),
+            lambda x: jnp.sum(jnp.cosh(np.arange(1, 5) * x)),
+            jnp.full(4, 0.3),
+            8,
+            False,
+        )[0]
         for library in (optax, qnjax.optax)
     ]
     assert_allclose(*results, rtol=1e-9)
@@ -73,7 +78,9 @@ def test_in_masks_and_schedules():
     rest = optax.masked(optax.chain(qnjax.optax.scale_by_lbfgs(), optax.scale(-0.5)), True)
     optimizer = optax.multi_transform({0: newton, 1: rest}, {"a": 0, "b": 1})
     start = {"a": jnp.ones(2), "b": jnp.ones(3)}
-    p, _ = train(optimizer, lambda p: jnp.sum((p["a"] - 2) ** 2) + p["b"] @ p["b"], start, 40, False)
+    p, _ = train(
+        optimizer, lambda p: jnp.sum((p["a"] - 2) ** 2) + p["b"] @ p["b"], start, 40, False
+    )
     chex.assert_trees_all_close(p, {"a": jnp.full(2, 2.0), "b": jnp.zeros(3)}, atol=1e-6)
 
 
@@ -84,7 +91,7 @@ def test_a_loss_wider_than_the_parameters(make, stored, dtype, wide):
     def loss(w):
         return jnp.mean((X @ w.astype(wide) + 3 - Y) ** 2)
 
-    w, _ = train(make(), loss, jnp.zeros(3, dtype), 30, stored)
+    w, _ = train(make(value_dtype=wide if stored else None), loss, jnp.zeros(3, dtype), 30, stored)
     assert w.dtype == dtype
     assert_allclose(w.astype(float), WEIGHTS, atol=0.02)
 
@@ -101,7 +108,9 @@ def test_a_nan_batch_does_no_harm_and_a_step_compiles_once(make):
     @chex.assert_max_traces(n=1)
     def step(w, state, y):
         value, grad = jax.value_and_grad(loss)(w, y)
-        updates, state = optimizer.update(grad, state, w, value=value, grad=grad, value_fn=loss, y=y)
+        updates, state = optimizer.update(
+            grad, state, w, value=value, grad=grad, value_fn=loss, y=y
+        )
         return optax.apply_updates(w, updates), state
 
     state = optimizer.init(w)
@@ -118,7 +127,9 @@ def test_minibatches_find_a_badly_scaled_regression():
     scales, truth = np.geomspace(0.1, 10, 6), rng.normal(size=6)
     A = rng.normal(size=(600, 32, 6)) * scales
     b = A @ truth + 0.01 * rng.normal(size=(600, 32))
-    optimizer = qnjax.optax.minibatch_lbfgs(optax.cosine_decay_schedule(0.2, 600), damping=1e-4, pair_every=5)
+    optimizer = qnjax.optax.minibatch_lbfgs(
+        optax.cosine_decay_schedule(0.2, 600), damping=1e-4, pair_every=5
+    )
 
     def loss(w, A, b):
         return jnp.mean((A @ w - b) ** 2)
@@ -134,7 +145,10 @@ def test_minibatches_find_a_badly_scaled_regression():
 
 
 def test_an_unfiltered_equinox_model():
-    model, optimizer = eqx.nn.MLP(3, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0)), qnjax.optax.lbfgs()
+    model, optimizer = (
+        eqx.nn.MLP(3, "scalar", 4, 1, jnp.tanh, key=jax.random.key(0)),
+        qnjax.optax.lbfgs(),
+    )
 
     def loss(model):
         return jnp.mean((jax.vmap(model)(X) - Y) ** 2)
@@ -154,7 +168,9 @@ def test_an_unfiltered_equinox_model():
 def test_flax_linen():
     model = nn.Dense(1)
     params = model.init(jax.random.key(0), X)
-    params, _ = train(qnjax.optax.lbfgs(), lambda p: jnp.mean((model.apply(p, X)[:, 0] - Y) ** 2), params, 20)
+    params, _ = train(
+        qnjax.optax.lbfgs(), lambda p: jnp.mean((model.apply(p, X)[:, 0] - Y) ** 2), params, 20
+    )
     assert_allclose(params["params"]["kernel"][:, 0], WEIGHTS, atol=1e-4)
 
 
@@ -169,7 +185,9 @@ def test_flax_nnx():
     def step(model, optimizer):
         value, grad = nnx.value_and_grad(loss)(model)
         graph = nnx.graphdef(model)
-        optimizer.update(model, grad, value=value, grad=grad, value_fn=lambda p: loss(nnx.merge(graph, p)))
+        optimizer.update(
+            model, grad, value=value, grad=grad, value_fn=lambda p: loss(nnx.merge(graph, p))
+        )
 
     for _ in range(20):
         step(model, optimizer)

@@ -1,4 +1,4 @@
-"""Going on from a state. The files in `saved/` were written by the first release: never edit them."""
+"""Going on from a state. The first release wrote the files in `saved/`: never edit them."""
 
 from pathlib import Path
 

@@ -51,7 +51,7 @@ CASES = {
 @every
 @pytest.mark.parametrize("name", CASES)
 def test_the_answer_or_the_reason(method, name):
-    funs, (fun, start, expected) = [case[0] for case in CASES.values()], CASES[name]
+    funs, (_, start, expected) = [case[0] for case in CASES.values()], CASES[name]
     index = np.asarray(list(CASES).index(name))
     result = getattr(qnjax, method)(lambda x, k: lax.switch(k, funs, x), start, index)
     assert result.nfev < 2500
@@ -60,6 +60,14 @@ def test_the_answer_or_the_reason(method, name):
     else:
         assert result.success
         assert_allclose(result.x, expected, rtol=1e-6, atol=1e-10)
+
+
+@every
+def test_starts_where_f_is_astronomical(method):
+    starts = 40 * np.random.default_rng(0).normal(size=(200, 2))
+    results = jax.vmap(lambda x: getattr(qnjax, method)(poisson, x))(starts)
+    assert results.success.all() and results.nfev.max() < 1000
+    assert np.abs(results.x - np.array([0.1, 1])).max() < 1e-9
 
 
 @every
@@ -89,7 +97,9 @@ def test_float32_ends_soon_as_a_success_at_any_size_of_data(method):
     results = jax.vmap(fit)(X, y, weight)
     assert results.success.all() and results.nfev.max() < 100 and results.x.dtype == "float32"
     exact = results.x.astype(float), X, y, np.ones(30)
-    newton = np.linalg.solve(jax.vmap(jax.hessian(loss))(*exact), jax.vmap(jax.grad(loss))(*exact)[..., None])
+    newton = np.linalg.solve(
+        jax.vmap(jax.hessian(loss))(*exact), jax.vmap(jax.grad(loss))(*exact)[..., None]
+    )
     assert np.abs(newton).max() < 1e-4
 
 
@@ -102,7 +112,9 @@ def test_an_unreachable_tolerance_is_named():
     assert result.nfev < 100
 
 
-@pytest.mark.parametrize(("method", "options"), [("bfgs", {}), ("lbfgs", {"upper": 2}), ("sr1", {})])
+@pytest.mark.parametrize(
+    ("method", "options"), [("bfgs", {}), ("lbfgs", {"upper": 2}), ("sr1", {})]
+)
 def test_a_healthy_solve_is_clean_under_the_debugging_modes(method, options):
     with (
         jax.debug_nans(True),
@@ -138,14 +150,19 @@ def test_invariants_on_random_problems(method, options):
         rng.choice([0, 1e3], count),
     )
     starts = rng.normal(size=(count, n)) * 10 ** rng.uniform(-3, 2, (count, 1))
-    maxiter, maxfun = rng.choice([0, 3, 20, 5000, 5000], count), rng.choice([1, 9, 10**4, 10**4], count)
+    maxiter, maxfun = (
+        rng.choice([0, 3, 20, 5000, 5000], count),
+        rng.choice([1, 9, 10**4, 10**4], count),
+    )
 
     @jax.jit
     def solve(x0, args, maxiter, maxfun):
         return getattr(qnjax, method)(drawn, x0, args, maxiter=maxiter, maxfun=maxfun, **options)
 
     r = jax.vmap(solve)(starts, args, maxiter, maxfun)
-    clip = functools.partial(np.clip, a_min=options.get("lower"), a_max=options.get("upper", np.inf))
+    clip = functools.partial(
+        np.clip, a_min=options.get("lower"), a_max=options.get("upper", np.inf)
+    )
     first = jax.vmap(drawn)(clip(starts), *args)
     assert np.all(r.nit <= maxiter) and np.all(r.nfev <= maxfun)
     assert np.all(r.fun <= first + 1e-14 * np.abs(first)) and np.all(clip(r.x) == r.x)

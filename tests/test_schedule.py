@@ -43,7 +43,9 @@ def rearranged(x):
     first, *_ = x
     v = jnp.concatenate([jnp.pad(x[::-1], 1), jnp.tile(x, 2), jnp.stack([x, -x]).T.ravel()])
     total = lax.scan(lambda c, a: (c / 2 + a, None), first, x)[0]
-    return special.logsumexp(v) + (total - 1) ** 2 + x @ x + lax.cond(first > 9, jnp.sum, jnp.mean, x)
+    return (
+        special.logsumexp(v) + (total - 1) ** 2 + x @ x + lax.cond(first > 9, jnp.sum, jnp.mean, x)
+    )
 
 
 # Each objective, and whether it fits in one kernel.
@@ -52,7 +54,10 @@ OBJECTIVES = {
     "rearranged": (rearranged, True),
     "largest constant": (lambda x: jnp.mean(jax.nn.softplus(-A @ x)), True),
     "largest reduction": (lambda x: jnp.sum(jnp.cosh(A * x - 0.1)), True),
-    "unused data": (lambda x: rosenbrock(x) + lax.cond(True, lambda: 0.0, lambda: jnp.sum(A @ x)), True),
+    "unused data": (
+        lambda x: (A @ x, rosenbrock(x))[1],
+        True,
+    ),
     "too large": (lambda x: jnp.sum(jnp.cosh(np.tile(A, (2, 1)) * x - 0.1)), False),
     "two matrices": (lambda x: jnp.sum((A[:40] @ jnp.diag(x) - 1) ** 2), False),
     "sort": (lambda x: jnp.sum((jnp.sort(x) - np.arange(5)) ** 2), False),

@@ -18,9 +18,15 @@ _rng = np.random.default_rng(0)
 B = np.stack([definite(_rng, N) for _ in range(CASES)])
 H, S = inv(B), _rng.normal(size=(CASES, N))
 Y = np.stack([definite(_rng, N) @ s for s in S])
-YS, SBS, YHY = np.sum(Y * S, 1), np.einsum("ki,kij,kj->k", S, B, S), np.einsum("ki,kij,kj->k", Y, H, Y)
+YS, SBS, YHY = (
+    np.sum(Y * S, 1),
+    np.einsum("ki,kij,kj->k", S, B, S),
+    np.einsum("ki,kij,kj->k", Y, H, Y),
+)
 CRITICAL = 1 / (1 - YHY * SBS / YS**2)
-PHIS = np.where(np.arange(CASES) % 2, _rng.uniform(0, 3, CASES), _rng.uniform(0, 0.9, CASES) * CRITICAL)
+PHIS = np.where(
+    np.arange(CASES) % 2, _rng.uniform(0, 3, CASES), _rng.uniform(0, 0.9, CASES) * CRITICAL
+)
 
 
 @functools.cache

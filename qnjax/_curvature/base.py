@@ -28,10 +28,10 @@ class Step(NamedTuple):
     moved: Array | None = None  # Whether the solver now stands at x + s.
 
 
-def usable(ys: Scalar, sBs: Scalar) -> Array:
-    """Whether yᵀs is positive beyond round-off, as L-BFGS-B tests it: no unit enters."""
+def usable(ys: Scalar, step: Step) -> Array:
+    """Whether yᵀs is positive beyond the round-off in sᵀg, as L-BFGS-B tests it: no unit enters."""
     info = jnp.finfo(ys.dtype)
-    return (ys > jnp.maximum(info.eps * sBs, info.tiny)) & (ys < info.max)
+    return (ys > jnp.maximum(info.eps * jnp.abs(step.slope0), info.tiny)) & (ys < info.max)
 
 
 class Model(eqx.Module):
@@ -48,6 +48,8 @@ class Model(eqx.Module):
     #: The first trial moves a variable by at most this many of its units. A whole one would land it
     #: on zero, where many models are singular or blind to their other parameters.
     first_step: ClassVar[float] = 0.5
+    #: The first matrix treats units within this factor of the largest as equal to it.
+    alike: ClassVar[float] = 1
 
     @property
     def definite(self) -> bool:

@@ -45,7 +45,7 @@ class Factored(Family):
             Bs = self.multiply(state, step.s)
             step = step._replace(Bs=Bs, sBs=dot(step.s, Bs))
         y, ys, _ = secant.modified(self.secant, step, masked(step.free, step.y))
-        valid = usable(ys, step.sBs)
+        valid = usable(ys, step)
         Ly = solve_triangular(state.L, y, lower=True)
         told = BroydenStep(step.s, y, masked(valid, ys), step.sBs, dot(Ly, Ly), state.updates)
         phi, sigma = self.member(told, state.adaptive)

@@ -50,7 +50,7 @@ class Inverse(Family):
         y, ys, weights = secant.modified(self.secant, step, y)
         Hy = secant.blend(weights, Hy, step.s)
         yHy = dot(y, Hy)
-        valid = usable(ys, step.sBs) & (yHy > 0)
+        valid = usable(ys, step) & (yHy > 0)
 
         def change() -> RankTwo:
             told = BroydenStep(step.s, y, masked(valid, ys), step.sBs, yHy, state.updates)

@@ -6,7 +6,7 @@ upper triangle of SᵀY in order of age, E its diagonal and D the initial matrix
     u = R⁻¹Sᵀg,   r = D(g − Yu),   w = R⁻ᵀ(Eu − Yᵀr),   Hg = r + Sw
 
 That reads the pairs twice, in matrix-vector products, and needs no YᵀDY, so D may change freely.
-R⁻¹ itself is kept: losing the oldest pair deletes a row and a column of it, and a new pair adds one.
+R⁻¹ itself is kept: losing the oldest pair deletes a row and a column, and a new pair adds them.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
 from qnjax import _vectors as vec
 from qnjax._curvature import secant
@@ -25,9 +26,14 @@ from qnjax._vectors import Matrix, Scalar, Vector, divide, dot, each, masked
 
 def _products(rows: Vector, v: Vector) -> Array:
     """Sᵀv."""
-    parts = each(lambda a, b: jnp.tensordot(a, b, b.ndim, precision="highest"), rows, v)
-    first, *others = jax.tree.leaves(parts)
-    return sum(others, first)
+
+    def part(a: Array, b: Array) -> Array:
+        # On a mesh with explicit axes, JAX must be told that a sum over shards is replicated.
+        mesh = jax.typeof(b).sharding.mesh
+        whole = NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
+        return jnp.tensordot(a, b, b.ndim, precision="highest", out_sharding=whole)
+
+    return jax.tree.reduce(jnp.add, each(part, rows, v))
 
 
 def _combination(rows: Vector, w: Array) -> Vector:
@@ -71,8 +77,8 @@ class PairsState(NamedTuple):
 def _learnt_diagonal(D: Vector, s: Vector, y: Vector, ys: Scalar) -> Vector:
     """D scaled by yᵀs/yᵀDy (eq. 7.20), then the inverse diagonal of its BFGS update.
 
-    That is Gilbert and Lemaréchal's (1989) formula 4.9. On CUTEst it takes a tenth fewer
-    evaluations than the scalar alone, and it solves badly scaled fits on which the scalar stalls.
+    That is Gilbert and Lemaréchal's (1989) formula 4.9. It takes a quarter of the scalar's
+    evaluations on DIXMAANI1, a tenth on DIAGPQB, and about as many where the scales are even.
     Any multiple of s gives the same.
     """
     over_yDy = divide(1, masked(ys > 0, dot(vec.times(D, y), y)))
@@ -93,6 +99,12 @@ class Limited(Model):
     multiplies: bool = eqx.field(default=False, static=True)  # Steps come from a trust region.
 
     dense: ClassVar[bool] = False
+    # A few pairs never undo a wrong first diagonal, and sizes that differ by under 100 times mostly
+    # do so by chance. Levelling them takes a third of the evaluations on FMINSURF and OBSTCLBL.
+    alike: ClassVar[float] = 100
+    # The first pair sets the scale of the diagonal, and a longer one serves better: on CUTEst's
+    # large and bounded problems, half a unit more often ends in a higher local minimum.
+    first_step: ClassVar[float] = 1
 
     def start(self, H0: Vector, adaptive: Array, state: Any = None) -> PairsState:
         if state is not None:
@@ -113,7 +125,7 @@ class Limited(Model):
     def advance(
         self, state: PairsState, step: Step, g: Vector, free: Vector | None
     ) -> tuple[PairsState, Vector]:
-        if step.p is None or self.secant != "standard":
+        if step.p is None or state.Sg is None or self.secant != "standard":
             return super().advance(state, step, g, free)
         # s is then used only to fill its row, and takes no memory of its own.
         ys = masked(step.valid, step.slope - step.slope0)
@@ -122,8 +134,10 @@ class Limited(Model):
         new = self._with_column(state, new, Sg - state.Sg, ys)  # Sᵀy, with no pass over S.
         return new._replace(Sg=Sg), new.apply(g, Sg)
 
-    def _stored(self, state: PairsState, step: Step, y: Vector, ys: Scalar, along: Vector) -> PairsState:
-        valid, slot = usable(ys, step.sBs), state.updates % self.memory
+    def _stored(
+        self, state: PairsState, step: Step, y: Vector, ys: Scalar, along: Vector
+    ) -> PairsState:
+        valid, slot = usable(ys, step), state.updates % self.memory
 
         # The oldest pair is overwritten even if this one is of no use, which saves reading it. The
         # next good pair takes the same row.
@@ -206,7 +220,7 @@ def _on_free_variables(state: PairsState, g: Vector, free: Vector) -> Vector:
     live = state.live()[rows]
     least = jnp.finfo(state.ys.dtype).eps ** 0.5 * state.ys[rows]
 
-    def back(q: Vector, pair: tuple[Array, Array, Array]) -> tuple[Vector, tuple[Scalar, Scalar]]:
+    def back(q: Vector, pair: Any) -> tuple[Vector, tuple[Scalar, Scalar]]:
         row, live, least = pair
         s, y = _row(state.S, row), masked(free, _row(state.Y, row))
         ys = dot(y, s)
@@ -214,10 +228,11 @@ def _on_free_variables(state: PairsState, g: Vector, free: Vector) -> Vector:
         alpha = rho * dot(s, q)
         return vec.add(q, -alpha, y), (rho, alpha)
 
-    def forth(r: Vector, pair: tuple[Array, Scalar, Scalar]) -> tuple[Vector, None]:
+    def forth(r: Vector, pair: Any) -> tuple[Vector, None]:
         row, rho, alpha = pair
         beta = rho * dot(_row(state.Y, row), r)
         return vec.add(r, alpha - beta, masked(free, _row(state.S, row))), None
 
-    q, (rho, alpha) = lax.scan(back, masked(free, g), (rows, live, least), reverse=True)
-    return lax.scan(forth, vec.times(state.diagonal, q), (rows, rho, alpha))[0]
+    pairs: Any = rows, live, least
+    q, weights = lax.scan(back, masked(free, g), pairs, reverse=True)
+    return lax.scan(forth, vec.times(state.diagonal, q), (rows, *weights))[0]

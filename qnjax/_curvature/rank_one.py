@@ -10,6 +10,8 @@ from qnjax._curvature.base import Model, Step
 from qnjax._curvature.inverse import InverseState, as_matrix
 from qnjax._vectors import Matrix, divide, dot, matmul, root
 
+ROUND_OFF = 16
+
 
 class DirectState(NamedTuple):
     B: Matrix
@@ -28,6 +30,11 @@ def _updated(state: Any, s: Array, y: Array, valid: Array) -> Any:
     ys = dot(y, s)
     first = adaptive & (updates == 0) & (ys > 0)
     scaled = M * jnp.where(first, divide(ys, dot(s, matmul(M, s)), 1), 1)
+    # After a fall from a far steeper region, y may be lost in the round-off of Ms, which no update
+    # can mend. The matrix then shrinks to a diagonal of the right size.
+    seen, d = dot(jnp.abs(s), jnp.abs(y)), jnp.abs(jnp.diagonal(scaled))
+    lost = adaptive & (seen > 0) & (seen < ROUND_OFF * jnp.finfo(ys.dtype).eps * dot(d * s, s))
+    scaled = jnp.where(lost, as_matrix(d * divide(seen, dot(d * s, s))), scaled)
     # The skipping rule compares norms, so it is applied in units that give M a unit diagonal.
     units = jnp.where(adaptive, root(jnp.abs(jnp.diagonal(scaled))), 1)
     new = _formulas.sr1(scaled, s, y, units=jnp.where(units > 0, units, 1))

@@ -2,10 +2,13 @@
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from qnjax import _vectors as vec
+from qnjax._curvature.base import Model
 from qnjax._vectors import Vector, divide, each
+
+# A probe moves x by this fraction: far above round-off in g, yet local.
+PROBE = 0.01
 
 
 def guess_units(x: Vector, g: Vector, earlier: Vector) -> Vector:
@@ -27,13 +30,19 @@ def guess_units(x: Vector, g: Vector, earlier: Vector) -> Vector:
         reach = jnp.where(short, effect / jnp.where(short, jnp.abs(g), 1), longest)
         # Where the others have no gradient to compare with, a zero must not be held still.
         zero = size * jnp.abs(g) <= info.eps**0.5 * effect
-        return jnp.maximum(jnp.maximum(reach, size), vec.either(zero, 1e-3, float(info.eps) ** 2, g) * longest)
+        return jnp.maximum(
+            jnp.maximum(reach, size), vec.either(zero, 1e-3, float(info.eps) ** 2, g) * longest
+        )
 
     return each(unit, size, g)
 
 
-def first_diagonal(units: Vector, g: Vector, length: ArrayLike) -> Vector:
-    """The diagonal H, proportional to `units`², whose step moves no variable over `length` units."""
-    info = jnp.finfo(vec.dtype(g))
+def first_diagonal(model: Model, units: Vector, g: Vector, restart: Array) -> Vector:
+    """The H proportional to `units`² whose step is the model's first, or on a `restart` a probe."""
+    info, longest = jnp.finfo(vec.dtype(g)), vec.largest(units)
+    if model.alike > 1:
+        alike = vec.either(restart, 1, model.alike, longest)
+        units = each(lambda u: jnp.minimum(alike * u, longest), units)
+    length = vec.either(restart, PROBE, model.first_step, longest)
     factor = divide(length, vec.largest(vec.times(units, g)), 1)
     return each(lambda u: jnp.clip(u * factor * u, info.tiny, info.max), units)

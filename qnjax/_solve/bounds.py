@@ -95,11 +95,11 @@ def _readable(array: Any) -> bool:
     return not isinstance(array, Tracer) and getattr(array, "is_fully_addressable", True)
 
 
-def fitted(box: Box, layout: Layout) -> Box:
-    """`parse`'s box, in the form of the vector."""
+def fitted(box: Box, x: Vector, layout: Layout) -> Box:
+    """`parse`'s box, in the form and the sharding of the vector."""
 
     def side(parts: tuple[Array, ...]) -> Vector:
-        shapes = layout.part_shapes
-        return layout.join([jnp.broadcast_to(a, s) for a, s in zip(parts, shapes, strict=True)])
+        pairs = zip(layout.parts(x), parts, strict=True)
+        return layout.join([jnp.zeros_like(like) + part for like, part in pairs])
 
     return Box(side(box.lower), side(box.upper))

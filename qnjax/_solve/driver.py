@@ -20,7 +20,7 @@ def run(problem: Problem, leaves: list[Array]) -> Result:
     layout, recorder = problem.layout, problem.plan.recorder
     x = layout.pack(leaves)
     if problem.box is not None:
-        problem = eqx.tree_at(lambda p: p.box, problem, bounds.fitted(problem.box, layout))
+        problem = eqx.tree_at(lambda p: p.box, problem, bounds.fitted(problem.box, x, layout))
     if problem.plan.unrolled:
         outcome = loop.finish(problem, unroll.run(problem, x))
     else:
@@ -28,7 +28,15 @@ def run(problem: Problem, leaves: list[Array]) -> Result:
     state, status = outcome.state, outcome.status
     point = Point(state.x, state.fun, state.jac, outcome.aux)
     if not problem.plan.unrolled:
-        point = implicit.attach(problem.objective, problem.box, point, problem.model, state, status, (x, problem.H0, problem.state))
+        point = implicit.attach(
+            problem.objective,
+            problem.box,
+            point,
+            problem.model,
+            state,
+            status,
+            (x, problem.H0, problem.state),
+        )
     return Result(
         x=layout.unpack(point.x),
         fun=point.fun,
@@ -38,7 +46,7 @@ def run(problem: Problem, leaves: list[Array]) -> Result:
         nit=outcome.nit,
         nfev=outcome.nfev,
         aux=point.aux,
-        history=recorder and recorder.finish(outcome.history, layout),
+        history=recorder.finish(outcome.history, layout) if recorder else None,
         state=state,
         _grad_norm=outcome.grad_norm,
         _layout=layout,

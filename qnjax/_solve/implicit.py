@@ -54,7 +54,7 @@ def _moving(tangents: Any) -> dict[int, Array]:
 
 def _change(function: Callable[[Any], Any], tree: Any, dots: dict[int, Array]) -> Any:
     """The change of `function(tree)` as some of the leaves move by `dots`."""
-    leaves, treedef = jax.tree.flatten(tree)
+    leaves, treedef = vec.flatten(tree)
 
     def moved(data: dict[int, Array]) -> Any:
         return function(treedef.unflatten([data.get(i, leaf) for i, leaf in enumerate(leaves)]))

@@ -46,17 +46,17 @@ def _fits(aval: Any) -> bool:
 
 def _can_emit(equation: Any) -> bool:
     name, avals = equation.primitive.name, [v.aval for v in (*equation.invars, *equation.outvars)]
-    if name == "dot_general":  # Products of two matrices go to that library too.
-        if min(avals[0].ndim, avals[1].ndim) > 1 or len({aval.dtype for aval in avals}) > 1:
-            return False
+    # Products of two matrices go to that library too.
+    if name == "dot_general" and (
+        min(a.ndim for a in avals[:2]) > 1 or len({a.dtype for a in avals}) > 1
+    ):
+        return False
     return name in _OPERATIONS and all(map(_fits, avals))
 
 
 def suits(jaxpr: Any) -> bool:
     """Whether this computation can be one kernel, and is small enough to gain by it."""
-    return jax.__version_info__ < UNTESTED and all(
-        map(_can_emit, _equations(jaxpr))
-    )
+    return jax.__version_info__ < UNTESTED and all(map(_can_emit, _equations(jaxpr)))
 
 
 def call(function: Callable[..., Any], *inputs: Array) -> Any:

@@ -7,7 +7,6 @@ pays for it.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -45,8 +44,9 @@ class Carry(NamedTuple):
     nfev: Array
     watch: Watch
     round: Round
+    doubted: Any  # For a supplied gradient: whether f has contradicted it.
     history: Any
-    wait: Array | None  # Trips until the progress bar is next drawn.
+    wait: Any  # Trips until the progress bar is next drawn.
 
 
 def first_true(default: Any, *cases: tuple[Any, Any]) -> Array:
@@ -100,8 +100,9 @@ def start(problem: Problem, x: Vector) -> Carry:
         none,
         stopping.new_watch(zero),
         Round(none, none, zero, zero, units, model.snapshot(curvature)),
+        jnp.bool(False) if problem.objective.mode == "given" else None,
         plan.recorder and plan.recorder.blank(point),
-        plan.progress and none,
+        none if plan.progress else None,
     )
 
 
@@ -118,7 +119,8 @@ def _try(problem: Problem, carry: Carry) -> tuple[Point, Vector, Trial, Scalar]:
     if problem.plan.unrolled:
         slope = vec.dot(vec.masked_by(finite, new.jac), along)
     slope = jnp.where(finite, slope, 0)
-    linear, after, bent = alpha * carry.search.slope0, alpha * slope, False
+    linear, after = alpha * carry.search.slope0, alpha * slope
+    bent: Array | bool = False
     if box is not None:
         bent = vec.anywhere(vec.each(jnp.not_equal, along, p))
         linear = jnp.where(bent, vec.dot(old.jac, s), linear)
@@ -146,8 +148,7 @@ def trip(problem: Problem, carry: Carry) -> Carry:
     accept = verdict.accept & ~starting
     point, nit = vec.select(accept | starting, new, old), carry.nit + jnp.int32(accept)
 
-    # Over a step of a few ulps, y is round-off and would spoil the model.
-    learn = verdict.learn & (trial.size > eps**0.85)
+    learn = verdict.learn & stopping.teaches(trial.size, eps)
     step = Step(
         s=vec.masked_by(learn, s),
         y=vec.masked_by(learn, vec.subtract(new.jac, old.jac)),
@@ -171,6 +172,11 @@ def trip(problem: Problem, carry: Carry) -> Carry:
     stuck |= stopping.stuck(watch, point.fun, this_round.fun, steps, eps)
     stuck |= stopping.outgrown(point.fun, this_round.fun, this_round.descent, eps)
 
+    doubted = carry.doubted
+    if doubted is not None:
+        counted = accept & (this_round.number == 0)
+        doubted = stopping.doubted(doubted, trial, after, counted, point.fun, this_round.fun, eps)
+
     norm = gradient_norm(problem, point)
     met: Any = False if limits.gtol is None else norm <= limits.gtol
     counts = verdict.proper & ~still
@@ -180,7 +186,8 @@ def trip(problem: Problem, carry: Carry) -> Carry:
     if limits.xtol is not None:
         met |= counts & (trial.size <= limits.xtol)
 
-    history, wait, stop, live = carry.history, carry.wait, False, carry.status <= RUNNING
+    history, wait, live = carry.history, carry.wait, carry.status <= RUNNING
+    stop: Array | bool = False
     if plan.recorder:
         row = plan.recorder.row(point, norm, vec.norm(vec.masked_by(accept, s)), trial.alpha, nfev)
         history = plan.recorder.write(history, nit, row, accept | starting)
@@ -197,7 +204,9 @@ def trip(problem: Problem, carry: Carry) -> Carry:
         (stuck, STUCK),
         *_out_of_budget(problem, nit, nfev),
     )
-    return Carry(point, p, search, curvature, status, nit, nfev, watch, this_round, history, wait)
+    return Carry(
+        point, p, search, curvature, status, nit, nfev, watch, this_round, doubted, history, wait
+    )
 
 
 def _verdict(problem: Problem, carry: Carry, gained: Array) -> Array:
@@ -219,14 +228,17 @@ def _verdict(problem: Problem, carry: Carry, gained: Array) -> Array:
     only_gtol = limits.gtol is not None and limits.ftol is None and limits.xtol is None
     barren = ~started & (this_round.number > 0) & ~gained
     hopeless = barren & (carry.nit == this_round.nit) | (this_round.number >= stopping.MOST_ROUNDS)
+    level = gradient_norm(problem, point) <= (0 if limits.gtol is None else limits.gtol)
+    settled = barren & watch.stationary
     return first_true(
         RUNNING,
         (problem.box is not None and ~problem.box.valid(), Status.INVALID_BOUNDS),
         (~sensible, Status.INVALID_OPTION),
         (~finite, Status.NON_FINITE_START),
         (away & ~started, Status.NO_MINIMUM),
-        (gradient_norm(problem, point) <= (0 if limits.gtol is None else limits.gtol), 0),
-        (barren & watch.stationary, Status.PRECISION_LIMIT if only_gtol else Status.CONVERGED),
+        (carry.doubted is not None and carry.doubted & (level | settled), Status.STALLED),
+        (level, Status.CONVERGED),
+        (settled, Status.PRECISION_LIMIT if only_gtol else Status.CONVERGED),
         *_out_of_budget(problem, carry.nit, carry.nfev),
         (hopeless & watch.walled, Status.DOMAIN_EDGE),
         (hopeless, Status.STALLED),
@@ -246,11 +258,13 @@ def regroup(problem: Problem, carry: Carry) -> Carry:
     x, g = vec.masked_by(status != Status.NON_FINITE_START, (site.x, vec.masked(site.free, site.g)))
     units = guess_units(x, g, vec.masked_by(stuck, last.units))
     units = vec.select(begin if state is None else restart, units, last.units)
-    H0 = first_diagonal(units, g, vec.either(started, model.first_step, stopping.PROBE, point.fun))
+    H0 = first_diagonal(model, units, g, stuck)
 
     # A round that only confirmed the answer has learnt nothing, so the model before it comes back.
     reverted = model.revert(carry.curvature, last.snapshot)
     best = vec.select((last.number > 0) & ~gained, reverted, carry.curvature)
+    if state is not None:  # The first trip taught it nothing, but may have cost it its oldest pair.
+        best = vec.select(started, model.load(state.curvature), best)
     given = state is not None or problem.H0 is not None or problem.plan.from_hessian
     curvature = vec.select(restart if given else begin, model.start(H0, jnp.bool(True), best), best)
 
@@ -287,7 +301,9 @@ def run(problem: Problem, x: Vector) -> Carry:
         return carry._replace(curvature=model.settle(carry.curvature))
 
     def one_round(carry: Carry) -> Carry:
-        return regroup(problem, lax.while_loop(running, trips, carry) if model.defers else trips(carry))
+        return regroup(
+            problem, lax.while_loop(running, trips, carry) if model.defers else trips(carry)
+        )
 
     return lax.while_loop(running, one_round, start(problem, x))
 

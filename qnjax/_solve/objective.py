@@ -12,7 +12,7 @@ from jax import Array, errors
 
 from qnjax._solve.program import Program
 from qnjax._solve.variables import Layout, native
-from qnjax._vectors import Matrix, Scalar, Vector, finite, select
+from qnjax._vectors import Matrix, Scalar, Vector, finite, flatten, select
 
 
 class Point(NamedTuple):
@@ -167,7 +167,7 @@ def trace(
     """The objective, and a function that rebuilds the user's `aux` from its arrays."""
     if not callable(fun):
         raise TypeError(f"`fun` must be a function of x, not {type(fun).__name__}.")
-    arg_leaves, arg_tree = jax.tree.flatten(args)
+    arg_leaves, arg_tree = flatten(args)
     data = [native(leaf) for leaf in arg_leaves if is_data(leaf)]
     fixed_aux = []
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
@@ -83,7 +84,8 @@ def check_history(needed: int, max_bytes: float) -> None:
         raise ValueError(
             f"This `history` would take {_gibibytes(needed)}, over the limit of "
             f"{_gibibytes(max_bytes)}, since it has a row for each of `maxiter` steps. Lower "
-            "`maxiter`, use history=True in place of 'full', use a `callback`, or raise `max_bytes`."
+            "`maxiter`, use history=True in place of 'full', use a `callback`, or raise "
+            "`max_bytes`."
         )
 
 
@@ -132,7 +134,7 @@ def prepare(
 
     if "state" in given:
         x = jax.eval_shape(layout.pack, leaves)
-        blank = jax.eval_shape(lambda x: model.save(model.start(x, np.True_)), x)
+        blank = jax.eval_shape(lambda x: model.save(model.start(x, jnp.bool(True))), x)
         state.check(given["state"], name, x, blank)
         H0 = None
 

@@ -35,7 +35,6 @@ class _Reader:
     def __init__(self) -> None:
         self.opaque: list[_Identity] = []
         self.operations: set[str] = set()
-        self.largest = 0
         self._seen: dict[int, Hashable] = {}
 
     def jaxpr(self, jaxpr: Any) -> Hashable:
@@ -48,7 +47,6 @@ class _Reader:
             for variable in variables:
                 numbers[variable] = len(numbers)
                 avals.append(variable.aval)
-                self.largest = max(self.largest, getattr(variable.aval, "size", 0))
             return tuple(avals)
 
         def use(atoms: Iterable[Any]) -> tuple:
@@ -81,7 +79,7 @@ class _Reader:
             return np.asarray(value).tobytes() if np.size(value) == 1 else _Identity(value)
         if callable(value) or type(value).__eq__ is object.__eq__ or not _hashable(value):
             self.opaque.append(_Identity(value))
-            return type(value)
+            return id(type(value))
         return value
 
 
@@ -122,7 +120,6 @@ class Program:
             )
         ]
         self.operations = frozenset(reader.operations)
-        self.largest = reader.largest  # The size of the largest array in the computation.
 
     def __hash__(self) -> int:
         return self._hash

@@ -16,7 +16,7 @@ from jax import Array, lax
 from qnjax._solve import kernel, loop
 from qnjax._solve.loop import Outcome
 from qnjax._solve.problem import Problem
-from qnjax._vectors import Vector
+from qnjax._vectors import Vector, flatten
 
 Solve = Callable[..., Outcome]
 
@@ -69,7 +69,7 @@ def run(problem: Problem, x: Vector) -> Outcome:
     jaxpr = _plain.trace(problem, x).jaxpr
     if jaxpr.effects:
         return _plain(problem, x)
-    leaves, tree = jax.tree.flatten((problem, x))
+    leaves, tree = flatten((problem, x))
 
     def solve(*leaves: Array) -> Outcome:
         return _plain(*tree.unflatten(leaves))

@@ -11,13 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax import _vectors as vec
+from qnjax._curvature.scale import PROBE
 from qnjax._steps.base import Trial
 from qnjax._vectors import Scalar, Vector, divide, each
 
 # Round-off in f, in units of ε|f|. Sums of many terms reach about ten.
 NOISE = 16
-# A probe moves x by this fraction: far above round-off in g, yet local.
-PROBE = 0.01
 # Steps without progress that end a round. Quasi-Newton steps are not monotone in g, and the longer
 # a solve has needed, the longer its pauses: one more is allowed for every `PATIENCE` steps taken.
 IDLE, PATIENCE = 4, 8
@@ -44,6 +43,15 @@ def noise(fun: Scalar, eps: float) -> Scalar:
     return NOISE * eps * jnp.abs(fun)
 
 
+def teaches(size: Scalar, eps: float) -> Array:
+    """Over a step of a few hundred ulps, y is mostly round-off and would spoil a model."""
+    return size > eps**0.85
+
+
+def _widest_noise(fun: Scalar, f_round: Scalar, eps: float) -> Scalar:
+    return eps**0.5 * (jnp.abs(fun) + (f_round - fun))
+
+
 def relative_size(s: Vector, x: Vector, units: Vector, eps: float) -> Scalar:
     """The largest move of a variable over its size. Near zero, its unit stands in for its size."""
     c = eps**-0.5  # On x, not on the units, whose multiple XLA would store for the whole loop.
@@ -67,8 +75,7 @@ def trusted_change(
     change, trapezoid = f_new - f, (before + after) / 2
     # Cancellation inside f leaves far more noise than ε|f|. But over a tiny step the trapezoid rule
     # is exact for any smooth f, so there it is believed within a much wider margin.
-    wide = eps**0.5 * (jnp.abs(f) + (f_round - f))
-    margin = jnp.where(size <= eps**0.5, wide, noise(f, eps))
+    margin = jnp.where(size <= eps**0.5, _widest_noise(f, f_round, eps), noise(f, eps))
     lost = jnp.maximum(jnp.abs(change), jnp.abs(trapezoid)) <= margin
     unfelt = (change == 0) & (after < before / 2)
     return jnp.where((lost | unfelt) & (f_new <= f_round), trapezoid, change)
@@ -98,7 +105,8 @@ def watched(
 ) -> Watch:
     """The watch after a trial whose slope g₊ᵀs was `after`, which left the solver at `fun`."""
     descent, tiny = -trial.linear, trial.size <= eps**0.5
-    progress = accept & ((fun < watch.fun - noise(fun, eps)) | (descent < watch.descent / 2))
+    progress = accept & teaches(trial.size, eps)
+    progress &= (fun < watch.fun - noise(fun, eps)) | (descent < watch.descent / 2)
     # Round-off makes tiny steps, so a long one that gains nothing is more likely a flat valley.
     idle = watch.idle + vec.masked(accept, vec.either(tiny, 1, 1 / 8, fun))
     return Watch(
@@ -109,6 +117,18 @@ def watched(
         watch.stationary | probing & _is_stationary(trial, after, fun, trial.alpha, eps),
         jnp.where(tiny, watch.walled | ~trial.finite, watch.walled & ~accept),
     )
+
+
+def doubted(
+    before: Array, trial: Trial, after: Scalar, due: Array, fun: Scalar, f_round: Scalar, eps: float
+) -> Array:
+    """Whether, in the last step that f could judge, it fell far more than both slopes allow.
+
+    That is how a wrong gradient looks near a zero of its own, where it would pass for converged.
+    """
+    telling = due & (-trial.change > _widest_noise(fun, f_round, eps))
+    slope = jnp.maximum(-trial.linear, jnp.abs(after))
+    return jnp.where(telling, (trial.size <= PROBE) & (-trial.change > 4 * slope), before)
 
 
 def faded(watch: Watch, fun: Scalar, f_round: Scalar, eps: float) -> Array:

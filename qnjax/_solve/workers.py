@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._solve.schedule import ACCELERATOR_CHUNK
+from qnjax._vectors import flatten
 
 CPU_PIECE = 512  # Enough of the smallest problems to outweigh a call from Python.
 PIECE_BYTES = 2**26  # Of inputs and results.
@@ -60,14 +61,14 @@ def share_out(
         return jax.device_put([a[lanes] for a in own], device)
 
     # Compiled here, since settings such as `jax.enable_x64` hold only in the caller's thread.
-    x64, free = jax.config.jax_enable_x64, queue.SimpleQueue[tuple]()
+    x64, free = jax.enable_x64.value, queue.SimpleQueue[tuple]()
     ready = {}
     for device in devices:
         if device not in ready:
             placed = jax.device_put(shared, device)
             ready[device] = function.lower(placed, piece(0, device)).compile(), placed, device
         free.put(ready[device])
-    shapes, tree = jax.tree.flatten(ready[devices[0]][0].out_info)
+    shapes, tree = flatten(ready[devices[0]][0].out_info)
     results = [np.empty((count, *a.shape[1:]), a.dtype) for a in shapes]
     lock = threading.Lock()
 

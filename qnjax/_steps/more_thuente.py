@@ -10,7 +10,7 @@ from qnjax._steps import conditions as line
 from qnjax._steps.base import Trial
 from qnjax._steps.conditions import Sample
 from qnjax._steps.line import LineSearch, Proposal, growth
-from qnjax._vectors import Scalar, select
+from qnjax._vectors import Scalar, either, select
 
 DELTA = 0.66  # The interval must shrink by this much in two trials.
 EXTRAPOLATION = (1.1, 4.0)
@@ -79,7 +79,7 @@ def _trial_value(
     most = 1 + jnp.maximum(EXTRAPOLATION[1], growth(count - PATIENCE, c))
     end = (u.alpha - l.alpha) / jnp.where(t.alpha == l.alpha, 1, t.alpha - l.alpha)
     c = jnp.where(exists & (c > 1), c, jnp.where(bracketed, end, most))
-    least = jnp.where(count == 0, 1, 1 + EXTRAPOLATION[0]).astype(c.dtype)
+    least = either(count == 0, 1, 1 + EXTRAPOLATION[0], c)
     third = jnp.where(
         bracketed,
         jnp.minimum(jnp.minimum(c, s), 1 + DELTA * (end - 1)),

@@ -39,8 +39,8 @@ def to_boundary(z: Vector, d: Vector) -> Scalar:
 
 
 class TrustRegion(Rule):
-    radius: float | None = eqx.field(static=True)
-    eta: float = eqx.field(static=True)
+    radius: float | None = eqx.field(default=None, static=True)
+    eta: float = eqx.field(default=1e-4, static=True)
 
     _needs_definite: ClassVar[bool] = False
 

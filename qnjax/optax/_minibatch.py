@@ -91,7 +91,9 @@ def minibatch_lbfgs(
         seen = divide(vec.norm(y), vec.norm(s))
         mean = _running_mean(state.stiffness, seen)
         # Negative curvature is mirrored: far from a minimum, its size still limits the step.
-        shift = jnp.asarray(damping, mean.dtype) * mean + 2 * jnp.maximum(-divide(dot(y, s), dot(s, s)), 0)
+        shift = jnp.asarray(damping, mean.dtype) * mean + 2 * jnp.maximum(
+            -divide(dot(y, s), dot(s, s)), 0
+        )
         y, zero = vec.add(y, shift, s), jnp.zeros_like(mean)
         pairs = model.update(state.curvature, Step(s, y, valid, zero, zero, zero, y, zero))
         return state._replace(

@@ -1,6 +1,6 @@
 """Whole optimizers for full batches: a direction from `_scaling`, and a length for it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import optax
@@ -18,7 +18,7 @@ from qnjax.optax._parameters import Parameters
 from qnjax.optax._scaling import Scaling, ScalingState
 from qnjax.optax._search import search
 
-Search = LineSearch | optax.GradientTransformation | None
+Search: TypeAlias = LineSearch | optax.GradientTransformation | None
 _ZOOM = Zoom()
 
 

@@ -97,8 +97,8 @@ class Parameters:
         """`value_fn` as a function of the trained leaves."""
         if not callable(value_fn):
             raise TypeError(
-                "This optimizer evaluates the loss itself, so `update` needs `value_fn`, a function "
-                f"of the parameters; got {value_fn!r}."
+                "This optimizer evaluates the loss itself, so `update` needs `value_fn`, a "
+                f"function of the parameters; got {value_fn!r}."
             )
 
         def loss(leaves: list[Array]) -> Scalar:

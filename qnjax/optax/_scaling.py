@@ -85,21 +85,21 @@ class Scaling(NamedTuple):
         units = guess_units(x, g, earlier)
         if not self.adaptive:
             return units, vec.each(jnp.ones_like, x)
-        length = vec.either(vec.largest(earlier) > 0, stopping.PROBE, self.model.first_step, vec.largest(x))
-        return units, first_diagonal(units, g, length)
+        return units, first_diagonal(self.model, units, g, vec.largest(earlier) > 0)
 
 
 def _last_step(state: ScalingState, x: Vector, g: Vector) -> Step:
     s, eps = vec.subtract(x, state.x), float(jnp.finfo(state.gHg.dtype).eps)
-    # Over a step of a few ulps, y is round-off and would spoil the model.
-    valid = (state.gHg > 0) & (stopping.relative_size(s, x, state.units, eps) > eps**0.85)
+    valid = (state.gHg > 0) & stopping.teaches(stopping.relative_size(s, x, state.units, eps), eps)
     s, y = vec.masked_by(valid, (s, vec.subtract(g, state.jac)))
     # Later transformations chose the step. If it was −αHg, this finds α; if they also turned it,
     # sBs comes out as a lower bound, which errs toward leaving the model's scale alone.
     linear = vec.dot(state.jac, s)
     alpha = vec.divide(-linear, state.gHg)
     unknown = jnp.zeros_like(alpha)  # Only Yuan's secant reads the change of f.
-    return Step(s, y, valid, unknown, linear, unknown, vec.scale(-alpha, state.jac), -alpha * linear)
+    return Step(
+        s, y, valid, unknown, linear, unknown, vec.scale(-alpha, state.jac), -alpha * linear
+    )
 
 
 def limited(memory_size: Any, scale_init_precond: Any, **choices: Any) -> Scaling:

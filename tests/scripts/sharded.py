@@ -40,17 +40,23 @@ def explicit():
 def data():
     table = np.random.default_rng(0).normal(size=(64, 4))
     result = qnjax.bfgs(
-        lambda w, t: jnp.sum((t[:, 1:] @ w - t[:, 0]) ** 2), np.zeros(3), jax.device_put(table, rows())
+        lambda w, t: jnp.sum((t[:, 1:] @ w - t[:, 0]) ** 2),
+        np.zeros(3),
+        jax.device_put(table, rows()),
     )
     assert_allclose(result.x, np.linalg.lstsq(table[:, 1:], table[:, 0])[0], rtol=1e-9)
 
 
 def shard_map():
     def local(goals):
-        return jax.vmap(lambda y: qnjax.bfgs(lambda x: jnp.sum(jnp.cosh(x - y)), np.zeros(2)).x)(goals)
+        return jax.vmap(lambda y: qnjax.bfgs(lambda x: jnp.sum(jnp.cosh(x - y)), np.zeros(2)).x)(
+            goals
+        )
 
     goals, sharding = np.linspace(-1, 1, 16).reshape(8, 2), rows()
-    mapped = jax.shard_map(local, mesh=sharding.mesh, in_specs=sharding.spec, out_specs=sharding.spec)
+    mapped = jax.shard_map(
+        local, mesh=sharding.mesh, in_specs=sharding.spec, out_specs=sharding.spec, check_vma=False
+    )
     assert_allclose(jax.jit(mapped)(goals), goals, atol=1e-9)
 
 
