@@ -35,8 +35,9 @@ def _updated(state: Any, s: Array, y: Array, valid: Array) -> Any:
     seen, d = dot(jnp.abs(s), jnp.abs(y)), jnp.abs(jnp.diagonal(scaled))
     lost = adaptive & (seen > 0) & (seen < ROUND_OFF * jnp.finfo(ys.dtype).eps * dot(d * s, s))
     scaled = jnp.where(lost, as_matrix(d * divide(seen, dot(d * s, s))), scaled)
-    # The skipping rule compares norms, so it is applied in units that give M a unit diagonal.
-    units = jnp.where(adaptive, root(jnp.abs(jnp.diagonal(scaled))), 1)
+    # The skipping rule compares norms, so it is applied in units that give M a unit diagonal. What
+    # y shows is added to that, or an entry that is far too small would skip every update.
+    units = jnp.where(adaptive, root(jnp.abs(jnp.diagonal(scaled)) + y * divide(y, seen)), 1)
     new = _formulas.sr1(scaled, s, y, units=jnp.where(units > 0, units, 1))
     valid = valid & jnp.isfinite(new).all()
     return type(state)(jnp.where(valid, new, M), updates + jnp.int32(valid), adaptive)
