@@ -56,9 +56,11 @@ def valley(p, centre):
     ids=lambda value: type(value).__name__ if value in SEARCHES + REGIONS else str(value),
 )
 def test_a_pair_solves_a_batch_of_pytrees(method, options, rule, dtype):
+    chex.clear_trace_counter()
+
     @jax.jit
-    @chex.assert_max_traces(1)
     @jax.vmap
+    @chex.assert_max_traces(1)
     def solve(start, centre):
         return getattr(qnjax, method)(valley, start, centre, **options, **named(rule))
 

@@ -103,9 +103,9 @@ def test_it_says_when_it_finds_none(secant, name, x0, x1, status):
 
 def test_a_float32_batch_with_derivatives_is_traced_once():
     @jax.jit
-    @chex.assert_max_traces(1)
     @jax.vmap
     @jax.value_and_grad
+    @chex.assert_max_traces(1)
     def logarithm(a):
         return qnjax.secant(lambda x: jnp.exp(x) - a * x, 0, a / 4, secant="yuan").x
 

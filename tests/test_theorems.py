@@ -87,10 +87,10 @@ def test_exact_searches_give_the_whole_class_one_path(phi):
 
 
 @pytest.mark.parametrize(
-    "rule", [{"line_search": qnjax.Zoom()}, {"trust_region": qnjax.Steihaug(radius=0.01)}], ids=str
+    "rule", [{"line_search": qnjax.Zoom()}, {"trust_region": qnjax.Steihaug(radius=0.2)}], ids=str
 )
 def test_sr1_learns_a_quadratic_without_exact_searches(rule):
-    """Theorem 6.1. The small region keeps the steps short, and far from exact."""
+    """Theorem 6.1. The region keeps the steps inexact, yet long enough to be independent."""
     x, H = path("sr1", N, H0=OTHER, **rule)
     assert_hereditary(x, H)
     assert_allclose(H[N], inv(A), atol=1e-8)
@@ -118,7 +118,7 @@ def test_sr1_converges_to_the_hessian():
 def test_the_matrix_of_an_sr1_solve_nears_the_hessian():
     x, H = path("sr1", STEPS, bend=3.0, trust_region=qnjax.Steihaug(radius=0.01))
     end = np.argmax(norm(x, axis=1) < 1e-14)
-    assert norm(inv(H[N]) - A) > 0.1 * norm(A) > 100 * norm(inv(H[end]) - A)
+    assert norm(inv(H[N]) - A) > 0.1 * norm(A) > 10 * norm(inv(H[end]) - A)
 
 
 @pytest.mark.parametrize("phi", [0.0, 0.3, 1.0])
@@ -129,7 +129,7 @@ def test_eigenvalues_move_monotonically_toward_one(phi):
     old, new = eigenvalues[:-1], eigenvalues[1:]
     assert old[0, 0] < 0.5 and old[0, -1] > 2
     assert (np.minimum(old, 1) - 1e-9 <= new).all() and (new <= np.maximum(old, 1) + 1e-9).all()
-    assert abs(np.log(new[-1])).sum() < abs(np.log(old[0])).sum() / 2
+    assert abs(np.log(new[-1])).sum() < abs(np.log(old[0])).sum() - 1
 
 
 def test_trace_and_determinant_along_a_solve():

@@ -49,7 +49,7 @@ def _is_true(answer: Any) -> bool:
     """Only a boolean counts: many a callback happens to return what it last computed."""
     boolean = isinstance(answer, bool | np.bool_ | np.ndarray | Array)
     return (
-        boolean and np.shape(answer) == () and np.result_type(answer) == np.bool_ and bool(answer)
+        boolean and np.shape(answer) == () and np.asarray(answer).dtype == np.bool_ and bool(answer)
     )
 
 
