@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from qnjax._curvature.base import Model, Step
+from qnjax._curvature.base import Model, Step, usable
 from qnjax._curvature.factored import Factored, FactorState
 from qnjax._vectors import Matrix, Vector, divide, dot, each, root, scale, times
 
@@ -55,7 +55,11 @@ class SteepestDescent(Model):
         return DiagonalState(H0, adaptive)
 
     def update(self, state: DiagonalState, step: Step) -> DiagonalState:
-        return state
+        # In a trust region, B takes the curvature seen along the last step (Barzilai and Borwein).
+        ys = dot(step.y, step.s)
+        factor = divide(dot(step.s, self.multiply(state, step.s)), ys, 1)
+        factor = jnp.where(state.adaptive & usable(ys, step), factor, 1)
+        return state._replace(diagonal=scale(factor, state.diagonal))
 
     def solve(self, state: DiagonalState, v: Vector) -> Vector:
         return state.apply(v)

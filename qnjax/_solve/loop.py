@@ -166,7 +166,8 @@ def trip(problem: Problem, carry: Carry) -> Carry:
     curvature, p, search = rule._advance(model, carry.curvature, site, step, carry.p, search)
 
     steps = carry.nit - this_round.nit
-    watch = stopping.watched(carry.watch, trial, after, accept, point.fun, steps == 0, eps)
+    reach = trial.alpha * vec.divide(-carry.search.slope0, this_round.descent)  # In first trials.
+    watch = stopping.watched(carry.watch, trial, after, accept, point.fun, steps == 0, reach, eps)
     still = trial.size <= eps
     stuck = verdict.failed | accept & still | ~(search.slope0 < 0) | (search.slope0 == -jnp.inf)
     stuck |= stopping.stuck(watch, point.fun, this_round.fun, steps, eps)

@@ -101,6 +101,7 @@ def watched(
     accept: Array,
     fun: Scalar,
     probing: Array,
+    reach: Scalar,
     eps: float,
 ) -> Watch:
     """The watch after a trial whose slope g₊ᵀs was `after`, which left the solver at `fun`."""
@@ -114,7 +115,7 @@ def watched(
         jnp.where(progress, jnp.minimum(descent, watch.descent), watch.descent),
         jnp.where(progress, 0, idle),
         watch.moved | accept & (trial.size > eps ** (2 / 3)),
-        watch.stationary | probing & _is_stationary(trial, after, fun, trial.alpha, eps),
+        watch.stationary | probing & _is_stationary(trial, after, fun, reach, eps),
         jnp.where(tiny, watch.walled | ~trial.finite, watch.walled & ~accept),
     )
 

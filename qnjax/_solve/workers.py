@@ -4,6 +4,7 @@ XLA runs a loop on one core. So each worker is a thread, which takes the next pi
 finished its last, and a slow piece holds up no other.
 """
 
+import math
 import os
 import queue
 import threading
@@ -12,14 +13,12 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from qnjax._solve.schedule import ACCELERATOR_CHUNK
 from qnjax._vectors import flatten
 
-CPU_PIECE = 512  # Enough of the smallest problems to outweigh a call from Python.
+CPU_PIECE = 1024  # Enough of the smallest problems to outweigh a call from Python.
 PIECE_BYTES = 2**26  # Of inputs and results.
 
 
@@ -35,7 +34,7 @@ def workers() -> list[Any]:
 def piece_size(count: int, lane_bytes: int, devices: Sequence[Any]) -> int:
     """A power of two, so that a batch of a similar size compiles nothing."""
     cpu = devices[0].platform == "cpu"
-    share = count // (4 * len(devices)) if cpu else -(-2 * count // len(devices))
+    share = count // (2 * len(devices)) if cpu else 2 * -(-count // len(devices)) - 1
     most = min(share, CPU_PIECE if cpu else ACCELERATOR_CHUNK, PIECE_BYTES // lane_bytes)
     return 1 << max(most.bit_length() - 1, 0)
 
@@ -53,40 +52,40 @@ def share_out(
     size = piece_size(count, lane_bytes, devices)
     if devices[0].platform == "cpu":
         own = [np.asarray(a) for a in own]  # Views, which are quicker to slice.
-    starts = range(0, count, size)
-    devices = devices[: len(starts)]
-
-    def piece(start: int, device: Any) -> Any:
-        lanes = np.minimum(np.arange(start, start + size), count - 1)
-        return jax.device_put([a[lanes] for a in own], device)
-
-    # Compiled here, since settings such as `jax.enable_x64` hold only in the caller's thread.
-    x64, free = jax.enable_x64.value, queue.SimpleQueue[tuple]()
-    ready = {}
+    several, free = len(set(devices)) > 1, queue.SimpleQueue[tuple]()
     for device in devices:
-        if device not in ready:
-            placed = jax.device_put(shared, device)
-            ready[device] = function.lower(placed, piece(0, device)).compile(), placed, device
-        free.put(ready[device])
-    shapes, tree = flatten(ready[devices[0]][0].out_info)
-    results = [np.empty((count, *a.shape[1:]), a.dtype) for a in shapes]
-    lock = threading.Lock()
+        free.put((jax.device_put(shared, device) if several else shared, device))
+    x64, lock = jax.enable_x64.value, threading.Lock()
+    results: list[np.ndarray] = []
 
-    def solve(start: int) -> None:
-        compiled, placed, device = worker = free.get()
+    def solve(start: int) -> Any:
+        stop = min(start + size, count)
+        padded = np.minimum(np.arange(start, start + size), count - 1)
+        lanes = slice(start, stop) if stop - start == size else padded
+        placed, device = worker = free.get()
         try:
-            with jax.enable_x64(x64):
-                parts = jax.tree.leaves(compiled(placed, piece(start, device)))
-            for whole, part in zip(results, parts, strict=True):
-                whole[start : start + size] = np.asarray(part)[: count - start]
+            with jax.enable_x64(x64):  # As a context, it holds only in the caller's thread.
+                piece = [a[lanes] for a in own]
+                piece = jax.device_put(piece, device) if several else piece
+                parts, tree = flatten(jax.block_until_ready(function(placed, piece)))
         finally:
             free.put(worker)
         with lock:
-            finished(min(size, count - start))
+            if not results:
+                results.extend(_aligned((count, *a.shape[1:]), a.dtype) for a in parts)
+            finished(stop - start)
+        for whole, part in zip(results, parts, strict=True):
+            whole[start:stop] = np.asarray(part)[: stop - start]
+        return tree
 
     with ThreadPoolExecutor(len(devices)) as pool:
-        list(pool.map(solve, starts))  # On an error or an interrupt, `map` cancels the rest.
-    arrays: list[Array] = []
-    while results:  # One at a time, so that the results are never held twice.
-        arrays.append(jnp.asarray(results.pop(0)))
-    return tree.unflatten(arrays)
+        # On an error or an interrupt, `map` cancels the pieces that are left.
+        *_, tree = pool.map(solve, range(0, count, size))
+    return tree.unflatten(jax.device_put(results))
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that JAX's CPU backend adopts without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
