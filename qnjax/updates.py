@@ -139,7 +139,7 @@ def critical_phi(B: ArrayLike, s: ArrayLike, y: ArrayLike) -> Array:
 def sr1(B: ArrayLike, s: ArrayLike, y: ArrayLike, *, r: float | None = None) -> Array:
     """The symmetric rank-one update of B (eq. 6.24).
 
-    It is skipped unless |sᵀ(y − Bs)| > r‖s‖‖y − Bs‖ (eq. 6.26). By default r is √ε of the dtype.
+    It is skipped unless `|sᵀ(y − Bs)|` > r‖s‖‖y − Bs‖ (eq. 6.26). By default r is √ε of the dtype.
     """
     _fraction("r", r)
     return _formulas.sr1(*_checked(B, s, y), r)

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qnjax import _vectors as vec
-from qnjax._solve import loop
-from qnjax._solve.loop import Carry
+from qnjax._solve.carry import Carry, start
 from qnjax._solve.problem import Problem
+from qnjax._solve.rounds import regroup
 from qnjax._solve.status import RUNNING
+from qnjax._solve.trip import trip
 from qnjax._vectors import Vector
 
 
@@ -39,9 +40,9 @@ def run(problem: Problem, x: Vector) -> Carry:
     length = math.ceil(trips ** (1 / levels))
 
     def once(carry: Carry) -> Carry:
-        carry = loop.trip(problem, carry)
+        carry = trip(problem, carry)
         wanted = (carry.status > RUNNING) & (carry.status < 0)
-        return _when(wanted, lambda c: loop.regroup(problem, c), carry)
+        return _when(wanted, lambda c: regroup(problem, c), carry)
 
     def repeated(function: Callable[[Carry], Carry]) -> Callable[[Carry], Carry]:
         body = jax.checkpoint(
@@ -52,4 +53,4 @@ def run(problem: Problem, x: Vector) -> Carry:
     function: Callable[[Carry], Carry] = once
     for _ in range(levels):
         function = repeated(function)
-    return function(loop.start(problem, x))
+    return function(start(problem, x))
