@@ -66,7 +66,10 @@ def test_unscaled_it_is_optaxs_transformation():
     assert_allclose(*results, rtol=1e-9)
 
 
-@pytest.mark.parametrize("search", [qnjax.Backtracking(), optax.scale_by_zoom_linesearch(20)])
+@pytest.mark.parametrize(
+    "search",
+    [qnjax.Backtracking(), optax.scale_by_zoom_linesearch(20, initial_guess_strategy="one")],
+)
 def test_other_searches_and_extra_arguments(search):
     optimizer = qnjax.optax.lbfgs(linesearch=search)
     x, _ = train(optimizer, lambda x, shift: rosenbrock(x - shift), jnp.zeros(2), 90, shift=2.0)

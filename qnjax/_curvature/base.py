@@ -60,6 +60,10 @@ class Model(eqx.Module):
     def start(self, H0: Vector, adaptive: Array, state: Any = None) -> Any:
         """A state with H = H0: a diagonal or, if `dense`, a matrix. It may reuse `state`."""
 
+    def blank(self, ones: Vector) -> Any:
+        """A stand-in that serves until the first gradient is known."""
+        return self.start(ones, jnp.bool(True))
+
     @abc.abstractmethod
     def update(self, state: Any, step: Step) -> Any:
         """The state after learning from one step."""

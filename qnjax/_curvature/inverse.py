@@ -32,6 +32,9 @@ class Inverse(Family):
     def start(self, H0: Array, adaptive: Array, state: Any = None) -> Any:
         return InverseState(as_matrix(H0), jnp.zeros((), jnp.int32), adaptive)
 
+    def blank(self, ones: Array) -> Any:
+        return self.start(jnp.zeros((ones.size, ones.size), ones.dtype), jnp.bool(True))
+
     def solve(self, state: Any, v: Array) -> Array:
         return matmul(state.H, v)
 

@@ -79,7 +79,7 @@ def start(problem: Problem, x: Vector) -> Carry:
     elif problem.H0 is not None:
         curvature = model.start(initial.fitted(problem.H0, x, problem.layout), jnp.bool(False))
     else:
-        curvature = model.start(ones, jnp.bool(True))
+        curvature = model.blank(ones)
     point = Point(x, zero, zeros, [jnp.zeros(*kind) for kind in problem.objective.aux_types])
     units = ones if state is None else state.units
     return Carry(

@@ -70,5 +70,6 @@ def finish(problem: Problem, carry: Carry) -> Outcome:
     )
     norm = gradient_norm(problem, point)
     if problem.plan.progress:
-        problem.plan.progress.close(carry.nit, point.fun, norm)
+        # It is handed `wait`, or JAX would drop the calls that draw the bar as unused.
+        problem.plan.progress.close(carry.nit, point.fun, norm, carry.wait)
     return Outcome(state, point.aux, carry.status, carry.nit, carry.nfev, norm, carry.history)
