@@ -15,7 +15,7 @@ from jax.core import Tracer
 
 from qnjax._methods import METHODS, choose
 from qnjax._solve import driver, monitor, variables, workers
-from qnjax._solve.objective import is_data
+from qnjax._solve.objective import as_arguments, is_data
 from qnjax._solve.options import choice
 from qnjax._solve.problem import Problem, check_history, prepare
 from qnjax._solve.result import Result
@@ -57,7 +57,7 @@ def minimize_batch(
     """
     name = choice("method", method.lower() if isinstance(method, str) else method, METHODS)
     parts, given = choose(name, options)
-    inputs = (variables.as_arrays(x0, "x0"), *(args if isinstance(args, tuple) else (args,)))
+    inputs = (variables.as_arrays(x0, "x0"), *as_arguments(args))
     state = given.get("state")
     resumed = isinstance(state, State) and np.ndim(state.fun) > 0
     leaves, tree = flatten((inputs, state))

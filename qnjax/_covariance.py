@@ -64,7 +64,6 @@ def covariance(
     layout, leaves, rest = variables.split(x, flat=True)
     cure = "Pass only the variables that need error bars"
     problem.check_dense("covariance", layout, given["max_bytes"], cure)
-    args = args if isinstance(args, tuple) else (args,)
     traced, _ = objective.trace(fun, jac, has_aux, layout, leaves, rest, args)
     inverse, definite = _inverse_hessian(traced, leaves)
     if not isinstance(inverse, Tracer) and not definite:

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from qnjax._methods import METHODS
 from qnjax._solve.monitor import Iterate
-from qnjax._solve.objective import is_data
+from qnjax._solve.objective import as_arguments, is_data
 from qnjax._solve.options import MAXITER, scalar
 from qnjax._solve.result import Result
 from qnjax._solve.status import Status
@@ -98,7 +98,7 @@ def minimize(
         given["callback"] = _Callback.of(callback)
     fun, given["jac"] = _gradient(fun, jac, x0)
 
-    result = _solve(name, fun, x0, args if isinstance(args, tuple) else (args,), given)
+    result = _solve(name, fun, x0, as_arguments(args), given)
     if gtol is not None and norm != math.inf and bounds is None:
         result = _judged(result, norm, gtol)
     if disp:

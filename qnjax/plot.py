@@ -8,6 +8,7 @@ import numpy as np
 
 from qnjax._solve import options, variables
 from qnjax._solve.history import History
+from qnjax._solve.objective import as_arguments
 from qnjax._solve.result import Result
 
 if TYPE_CHECKING:
@@ -183,7 +184,7 @@ def path(
 
     def value(point: jax.Array) -> jax.Array:
         x = layout.tree(layout.unpack(point), rest)
-        output = fun(x, *(args if isinstance(args, tuple) else (args,)))
+        output = fun(x, *as_arguments(args))
         return jax.tree.leaves(output)[0].reshape(())  # Any aux or gradient comes after the value.
 
     def points(run: _Run) -> np.ndarray:

@@ -114,6 +114,11 @@ def matrix_of(product: Callable[[Array], Array], like: Array) -> Matrix:
     )
 
 
+def as_arguments(args: Any) -> tuple:
+    """Anything but a tuple is one argument."""
+    return args if isinstance(args, tuple) else (args,)
+
+
 def is_data(leaf: Any) -> bool:
     """Whether a leaf of `args` is traced. Python integers are not: they often set a shape."""
     if isinstance(leaf, np.ndarray | np.generic):
@@ -162,12 +167,12 @@ def trace(
     layout: Layout,
     leaves: Sequence[Array],
     rest: Sequence[Any],
-    args: tuple,
+    args: Any,
 ) -> tuple[Objective, Callable[[Sequence[Array]], Any]]:
     """The objective, and a function that rebuilds the user's `aux` from its arrays."""
     if not callable(fun):
         raise TypeError(f"`fun` must be a function of x, not {type(fun).__name__}.")
-    arg_leaves, arg_tree = flatten(args)
+    arg_leaves, arg_tree = flatten(as_arguments(args))
     data = [native(leaf) for leaf in arg_leaves if is_data(leaf)]
     fixed_aux = []
 

@@ -138,7 +138,6 @@ def prepare(
         state.check(given["state"], name, x, blank)
         H0 = None
 
-    args = args if isinstance(args, tuple) else (args,)
     traced, rebuild_aux = objective.trace(
         fun, given.get("jac"), given.get("has_aux", False), layout, leaves, rest, args
     )

@@ -50,6 +50,11 @@ def stamp(method: str) -> np.ndarray:
     return np.array([VERSION, zlib.crc32(method.encode()) >> 1], np.int32)
 
 
+def types(tree: Any) -> str:
+    """The dtype and shape of each leaf."""
+    return ", ".join(f"{a.dtype}{list(a.shape)}" for a in jax.tree.leaves(tree))
+
+
 def check(state: Any, method: str, x: Vector, curvature: Any) -> None:
     """Refuses a state that does not fit a solve with this vector and this curvature."""
     if not isinstance(state, State):
@@ -64,9 +69,6 @@ def check(state: Any, method: str, x: Vector, curvature: Any) -> None:
             )
         if code != stamp(method)[1]:
             raise ValueError(f"`state` was saved by another method than {method}.")
-
-    def types(tree: Any) -> str:
-        return ", ".join(f"{a.dtype}{list(a.shape)}" for a in jax.tree.leaves(tree))
 
     if types(state.x) != types(x):
         raise ValueError(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._solve.state import types
 from qnjax._solve.variables import Layout
 from qnjax._vectors import Scalar, Vector
 
@@ -115,10 +116,6 @@ class Parameters:
 
 def check_fit(saved: Any, fresh: Callable[[], Any]) -> None:
     """Refuses a state whose arrays differ from those that `fresh` makes."""
-
-    def types(tree: Any) -> str:
-        return ", ".join(f"{a.dtype}{list(a.shape)}" for a in jax.tree.leaves(tree))
-
     found, needed = types(saved), types(jax.eval_shape(fresh))
     if found != needed:
         raise ValueError(
