@@ -1,26 +1,38 @@
 """Quasi-Newton optimization, native to JAX."""
 
-from qnjax import optax, plot, updates
-from qnjax._batch import minimize_batch
-from qnjax._covariance import covariance
+from qnjax import _old_paths, optax, plot, updates
+from qnjax._api.batch import minimize_batch
+from qnjax._api.covariance import covariance
+from qnjax._api.minimize import minimize
+from qnjax._api.options import Options
+from qnjax._api.secant import secant
+from qnjax._api.solvers import (
+    bfgs,
+    broyden,
+    dfp,
+    lbfgs,
+    newton,
+    quasi_newton,
+    sr1,
+    steepest_descent,
+)
+from qnjax._curvature.custom import Update
 from qnjax._curvature.family import BroydenStep
-from qnjax._minimize import minimize
-from qnjax._secant import secant
-from qnjax._solve.history import History
-from qnjax._solve.monitor import Iterate
-from qnjax._solve.operator import InverseHessian
-from qnjax._solve.options import Options
-from qnjax._solve.result import Result
-from qnjax._solve.state import State
-from qnjax._solve.status import Status
-from qnjax._solvers import bfgs, broyden, dfp, lbfgs, newton, sr1, steepest_descent
-from qnjax._steps.backtracking import Backtracking
+from qnjax._reports.history import History
+from qnjax._reports.monitor import Iterate
+from qnjax._reports.operator import InverseHessian
+from qnjax._reports.result import Result
+from qnjax._reports.state import State
+from qnjax._status import Status
+from qnjax._steps.base import Trial
 from qnjax._steps.dogleg import Dogleg
-from qnjax._steps.exact import Exact
-from qnjax._steps.hager_zhang import HagerZhang
-from qnjax._steps.more_thuente import MoreThuente
+from qnjax._steps.lines.backtracking import Backtracking
+from qnjax._steps.lines.base import LineSearch, Proposal
+from qnjax._steps.lines.exact import Exact
+from qnjax._steps.lines.hager_zhang import HagerZhang
+from qnjax._steps.lines.more_thuente import MoreThuente
+from qnjax._steps.lines.zoom import Zoom
 from qnjax._steps.steihaug import Steihaug
-from qnjax._steps.zoom import Zoom
 
 __all__ = [
     "Backtracking",
@@ -31,12 +43,16 @@ __all__ = [
     "History",
     "InverseHessian",
     "Iterate",
+    "LineSearch",
     "MoreThuente",
     "Options",
+    "Proposal",
     "Result",
     "State",
     "Status",
     "Steihaug",
+    "Trial",
+    "Update",
     "Zoom",
     "bfgs",
     "broyden",
@@ -48,8 +64,11 @@ __all__ = [
     "newton",
     "optax",
     "plot",
+    "quasi_newton",
     "secant",
     "sr1",
     "steepest_descent",
     "updates",
 ]
+
+_old_paths.register()

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 Vector = Any
 Matrix = Array
 Scalar = Array
+Operator = Callable[[Vector], Vector]
 Tree = TypeVar("Tree")
 
 each = jax.tree.map
@@ -25,6 +26,16 @@ def matmul(a: Array, b: Array) -> Array:
 
 def outer(a: Array, b: Array) -> Matrix:
     return a[:, None] * b[None, :]
+
+
+def matrix_of(product: Callable[[Array], Array], like: Array) -> Matrix:
+    # A few columns at a time, since each needs the memory of a gradient.
+    identity = jnp.eye(like.size, dtype=like.dtype)
+    return (
+        jax.vmap(product)(identity)
+        if like.size <= 32
+        else jax.lax.map(product, identity, batch_size=32)
+    )
 
 
 def _fold(join: Callable[[Array, Array], Array], parts: Iterable[Array]) -> Array:

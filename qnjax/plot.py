@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from qnjax._solve import options, variables
-from qnjax._solve.history import History
-from qnjax._solve.objective import as_arguments
-from qnjax._solve.result import Result
+from qnjax._inputs import checks, variables
+from qnjax._inputs.tracing import as_arguments
+from qnjax._reports.history import History
+from qnjax._reports.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,11 +101,11 @@ def convergence(
         ax: The axes to draw on; by default, those of a new figure.
     """
     pyplot = _pyplot()
-    options.choice("y", y, ("grad_norm", "fun", "step_length"))
-    options.choice("x", x, ("nit", "nfev"))
+    checks.choice("y", y, ("grad_norm", "fun", "step_length"))
+    checks.choice("x", x, ("nit", "nfev"))
     if minimum is not None and y != "fun":
         raise ValueError("`minimum` is subtracted from f, so it needs y='fun'.")
-    floor = 0.0 if minimum is None else options.scalar("minimum", minimum)
+    floor = 0.0 if minimum is None else checks.scalar("minimum", minimum)
     groups = _groups(results, full=False)
     ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
 
@@ -172,8 +172,8 @@ def path(
     pyplot = _pyplot()
     if not callable(fun):
         raise TypeError(f"`fun` must be the objective, not {type(fun).__name__}.")
-    levels, groups = options.count("levels", levels, 1), _groups(results, full=True)
-    splits = [variables.split(runs[0].x, flat=True) for _, runs in groups]
+    levels, groups = checks.count("levels", levels, 1), _groups(results, full=True)
+    splits = [variables.read(runs[0].x, flat=True) for _, runs in groups]
     for layout, _, _ in splits:
         if layout.size != 2:
             raise ValueError(

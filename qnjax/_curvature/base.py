@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax._point import Point
 from qnjax._vectors import Matrix, Scalar, Vector, masked
 
 
@@ -26,6 +27,7 @@ class Step(NamedTuple):
     free: Vector | None = None  # Under bounds, the variables that were allowed to move.
     hessian: Callable[[], Matrix] | None = None  # The true Hessian where the solver now stands.
     moved: Array | None = None  # Whether the solver now stands at x + s.
+    ends: tuple[Point, Point] | None = None  # At x and at x + s. Not finite unless `valid`.
 
 
 def usable(ys: Scalar, step: Step) -> Array:
@@ -34,8 +36,40 @@ def usable(ys: Scalar, step: Step) -> Array:
     return (ys > jnp.maximum(info.eps * jnp.abs(step.slope0), info.tiny)) & (ys < info.max)
 
 
+class Storage:
+    """How a model's state is kept. By default it is plain data, and none of this does anything."""
+
+    #: Whether the model puts off work until `flush`.
+    defers: ClassVar[bool] = False
+
+    def has_room(self, state: Any) -> Array | bool:
+        """Whether another update can come before `flush`."""
+        return True
+
+    def flush(self, state: Any) -> Any:
+        """The same model, with any work that was put off now done."""
+        return state
+
+    def save(self, state: Any) -> Any:
+        """The state as users store it, without scratch values."""
+        return state
+
+    def load(self, saved: Any) -> Any:
+        """The inverse of `save`."""
+        return saved
+
+    def snapshot(self, state: Any) -> Any:
+        """What `revert` needs of a flushed state to undo a restart."""
+        return state
+
+    def revert(self, state: Any, snapshot: Any) -> Any:
+        return snapshot
+
+
 class Model(eqx.Module):
     """An approximation B of the Hessian, or H of its inverse: pure methods over a state.
+
+    A new model needs `start`, `update` and `solve`, and nothing else.
 
     A state has a flag, `adaptive`. It is set when the first matrix is the solver's own guess, which
     the model may rescale, and clear when it is the user's, which the model takes as given.
@@ -43,26 +77,17 @@ class Model(eqx.Module):
 
     #: Whether the state holds an n by n matrix, and so needs the variables as one flat array.
     dense: ClassVar[bool] = True
-    #: Whether it puts off work until `settle`.
-    defers: ClassVar[bool] = False
     #: The first trial moves a variable by at most this many of its units. A whole one would land it
     #: on zero, where many models are singular or blind to their other parameters.
     first_step: ClassVar[float] = 0.5
     #: The first matrix treats units within this factor of the largest as equal to it.
     alike: ClassVar[float] = 1
 
-    @property
-    def definite(self) -> bool:
-        """Whether the matrix is always positive definite."""
-        return True
+    # The mathematics.
 
     @abc.abstractmethod
     def start(self, H0: Vector, adaptive: Array, state: Any = None) -> Any:
         """A state with H = H0: a diagonal or, if `dense`, a matrix. It may reuse `state`."""
-
-    def blank(self, ones: Vector) -> Any:
-        """A stand-in that serves until the first gradient is known."""
-        return self.start(ones, jnp.bool(True))
 
     @abc.abstractmethod
     def update(self, state: Any, step: Step) -> Any:
@@ -76,45 +101,39 @@ class Model(eqx.Module):
         """Bv. Only models that serve a trust region have it."""
         raise NotImplementedError
 
+    @property
+    def definite(self) -> bool:
+        """Whether the matrix is always positive definite."""
+        return True
+
+    def valid(self) -> Array | bool:
+        """Whether the model's traced parameters make sense."""
+        return True
+
+    # Shortcuts, which a model overrides only to save work.
+
+    def blank(self, ones: Vector) -> Any:
+        """A stand-in that serves until the first gradient is known."""
+        return self.start(ones, jnp.bool(True))
+
     def direction(self, state: Any, g: Vector, free: Vector | None) -> tuple[Any, Vector]:
         """Hg on the `free` variables, and the state with anything worth remembering of it."""
         return state, masked(free, self.solve(state, masked(free, g)))
 
     def advance(self, state: Any, step: Step, g: Vector, free: Vector | None) -> tuple[Any, Vector]:
-        """`update`, then `direction`. A model overrides it to share work between the two."""
+        """`update`, then `direction`."""
         return self.direction(self.update(state, step), g, free)
 
     def precondition(self, state: Any, v: Vector) -> Vector:
         """A cheap, positive definite stand-in for Hv."""
         return self.solve(state, v) if self.definite else v
 
-    def sized(self, n: int) -> "Model":
-        """The same method, in the implementation that suits n variables."""
+    # Its place in memory.
+
+    @property
+    def storage(self) -> Storage:
+        return Storage()
+
+    def sized(self, n: int, outputs: Any = ()) -> "Model":
+        """The same method, for n variables and a function whose `outputs` have these types."""
         return self
-
-    def valid(self) -> Array | bool:
-        """Whether the model's traced parameters make sense."""
-        return True
-
-    def has_room(self, state: Any) -> Array | bool:
-        """Whether another update can come before `settle`."""
-        return True
-
-    def settle(self, state: Any) -> Any:
-        """The same model, with any work that was put off now done."""
-        return state
-
-    def save(self, state: Any) -> Any:
-        """The state as users store it, without scratch values."""
-        return state
-
-    def load(self, saved: Any) -> Any:
-        """The inverse of `save`."""
-        return saved
-
-    def snapshot(self, state: Any) -> Any:
-        """What `revert` needs of a settled state to undo a restart."""
-        return state
-
-    def revert(self, state: Any, snapshot: Any) -> Any:
-        return snapshot

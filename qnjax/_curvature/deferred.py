@@ -4,11 +4,13 @@ Reading H takes a third of the time of rewriting it. So a step only reads it, an
 one matrix product adds all that was held.
 """
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qnjax._curvature.base import Storage
 from qnjax._curvature.inverse import Inverse, InverseState
 from qnjax._formulas import RankTwo
 from qnjax._vectors import Matrix, Scalar, matmul
@@ -30,10 +32,41 @@ class DeferredState(NamedTuple):
     adaptive: Array
 
 
-class DeferredInverse(Inverse):
+@dataclasses.dataclass(frozen=True)
+class _Held(Storage):
+    rank: int  # Of one update.
+
     defers: ClassVar[bool] = True
 
-    def sized(self, n: int) -> Inverse:
+    def has_room(self, state: DeferredState) -> Array:
+        return state.held < HELD
+
+    def flush(self, state: DeferredState) -> DeferredState:
+        return self.load(self.save(state))
+
+    def snapshot(self, state: DeferredState) -> InverseState:
+        return InverseState(state.H, state.updates, state.adaptive)
+
+    def revert(self, state: DeferredState, snapshot: InverseState) -> DeferredState:
+        return state._replace(**snapshot._asdict())
+
+    def save(self, state: DeferredState) -> InverseState:
+        H = state.sigma * state.H + matmul(state.left.T, state.weights[:, None] * state.right)
+        return InverseState(H, state.updates, state.adaptive)
+
+    def load(self, saved: InverseState) -> DeferredState:
+        H, updates, adaptive = saved
+        rows = jnp.zeros((self.rank * HELD, len(H)), H.dtype)
+        one, none = jnp.ones((), H.dtype), jnp.zeros((), jnp.int32)
+        return DeferredState(H, one, rows, rows, rows[:, 0], none, updates, adaptive)
+
+
+class DeferredInverse(Inverse):
+    @property
+    def storage(self) -> Storage:
+        return _Held(self._rank)
+
+    def sized(self, n: int, outputs: Any = ()) -> Inverse:
         return self if n >= SMALLEST else Inverse(**vars(self))
 
     @property
@@ -41,7 +74,7 @@ class DeferredInverse(Inverse):
         return 2 if self.is_bfgs else 3
 
     def start(self, H0: Array, adaptive: Array, state: Any = None) -> DeferredState:
-        return self.load(super().start(H0, adaptive))
+        return self.storage.load(super().start(H0, adaptive))
 
     def solve(self, state: DeferredState, v: Array) -> Array:
         held = matmul(state.weights * matmul(state.right, v), state.left)
@@ -64,25 +97,3 @@ class DeferredInverse(Inverse):
             held=state.held + jnp.int32(valid),
             updates=state.updates + jnp.int32(valid),
         )
-
-    def has_room(self, state: DeferredState) -> Array:
-        return state.held < HELD
-
-    def settle(self, state: DeferredState) -> DeferredState:
-        return self.load(self.save(state))
-
-    def snapshot(self, state: DeferredState) -> InverseState:
-        return InverseState(state.H, state.updates, state.adaptive)
-
-    def revert(self, state: DeferredState, snapshot: InverseState) -> DeferredState:
-        return state._replace(**snapshot._asdict())
-
-    def save(self, state: DeferredState) -> InverseState:
-        H = state.sigma * state.H + matmul(state.left.T, state.weights[:, None] * state.right)
-        return InverseState(H, state.updates, state.adaptive)
-
-    def load(self, saved: InverseState) -> DeferredState:
-        H, updates, adaptive = saved
-        rows = jnp.zeros((self._rank * HELD, len(H)), H.dtype)
-        one, none = jnp.ones((), H.dtype), jnp.zeros((), jnp.int32)
-        return DeferredState(H, one, rows, rows, rows[:, 0], none, updates, adaptive)

@@ -19,7 +19,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from qnjax import _vectors as vec
 from qnjax._curvature import secant
-from qnjax._curvature.base import Model, Step, usable
+from qnjax._curvature.base import Model, Step, Storage, usable
 from qnjax._curvature.secant import Secant
 from qnjax._vectors import Matrix, Scalar, Vector, divide, dot, each, masked
 
@@ -93,6 +93,22 @@ def _learnt_diagonal(D: Vector, s: Vector, y: Vector, ys: Scalar) -> Vector:
     return each(entry, D, s, y)
 
 
+class _Ring(Storage):
+    """A restart only marks the pairs as forgotten, so undoing it copies none of them."""
+
+    def save(self, state: PairsState) -> PairsState:
+        return state._replace(Sg=None)
+
+    def load(self, saved: PairsState) -> PairsState:
+        return saved._replace(Sg=jnp.zeros_like(saved.ys))
+
+    def snapshot(self, state: PairsState) -> tuple[Vector, Array, Array]:
+        return state.diagonal, state.first, state.adaptive
+
+    def revert(self, state: PairsState, snapshot: tuple[Vector, Array, Array]) -> PairsState:
+        return state._replace(diagonal=snapshot[0], first=snapshot[1], adaptive=snapshot[2])
+
+
 class Limited(Model):
     memory: int = eqx.field(default=10, static=True)
     secant: Secant = eqx.field(default="standard", static=True)
@@ -112,7 +128,9 @@ class Limited(Model):
         m, none = self.memory, jnp.zeros((), jnp.int32)
         rows = each(lambda leaf: jnp.broadcast_to(jnp.zeros_like(leaf), (m, *leaf.shape)), H0)
         W = jnp.zeros((m, m), vec.dtype(H0))
-        return self.load(PairsState(rows, rows, jnp.zeros(m, W.dtype), W, H0, none, none, adaptive))
+        return self.storage.load(
+            PairsState(rows, rows, jnp.zeros(m, W.dtype), W, H0, none, none, adaptive)
+        )
 
     def update(self, state: PairsState, step: Step) -> PairsState:
         if self.multiplies and self.secant == "damped":
@@ -196,17 +214,9 @@ class Limited(Model):
         # The pairs cost more to apply than most Hessians, and save few iterations.
         return vec.times(state.diagonal, v)
 
-    def save(self, state: PairsState) -> PairsState:
-        return state._replace(Sg=None)
-
-    def load(self, saved: PairsState) -> PairsState:
-        return saved._replace(Sg=jnp.zeros(self.memory, saved.ys.dtype))
-
-    def snapshot(self, state: PairsState) -> tuple[Vector, Array, Array]:
-        return state.diagonal, state.first, state.adaptive
-
-    def revert(self, state: PairsState, snapshot: tuple[Vector, Array, Array]) -> PairsState:
-        return state._replace(diagonal=snapshot[0], first=snapshot[1], adaptive=snapshot[2])
+    @property
+    def storage(self) -> Storage:
+        return _Ring()
 
 
 def _on_free_variables(state: PairsState, g: Vector, free: Vector) -> Vector:

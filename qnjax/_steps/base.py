@@ -2,41 +2,49 @@
 
 import abc
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
 from qnjax._curvature.base import Model, Step
-from qnjax._steps.box import Box
+from qnjax._domains.base import Site
+from qnjax._point import Point
 from qnjax._vectors import Scalar, Vector
 
 
-class Site(NamedTuple):
-    """Where the solver stands."""
-
-    x: Vector
-    g: Vector
-    units: Vector
-    box: Box | None = None
-    unrolled: bool = False  # Reverse mode will go through the rule, so it may use no while_loop.
-
-    @property
-    def free(self) -> Vector | None:
-        return None if self.box is None else self.box.free(self.x, self.g)
-
-
 class Trial(NamedTuple):
-    """What the objective did at x + αp. Where it is not `finite`, `change` and `slope` are 0."""
+    """What the objective did at x + αp. With φ(α) = f(x + αp), it holds these scalars.
+
+    Attributes:
+        alpha: α.
+        change: φ(α) − φ(0). Where that is round-off, it is estimated from the slopes.
+        slope: φ′(α).
+        linear: The change that the gradient at x predicts: αφ′(0), unless `bent`.
+        size: The largest relative move of any variable.
+        finite: Whether φ and φ′ are. If not, `change` and `slope` are 0.
+        bent: Whether a bound has turned the path.
+    """
 
     alpha: Scalar
-    change: Scalar  # φ(α) − φ(0).
-    slope: Scalar  # φ′(α).
-    linear: Scalar  # The change that the gradient at x predicts: αφ′(0), unless `bent`.
-    size: Scalar  # The largest relative move of any variable.
+    change: Scalar
+    slope: Scalar
+    linear: Scalar
+    size: Scalar
     finite: Array
-    bent: Array | bool  # Whether a bound has turned the path.
+    bent: Array | bool
+
+
+class Move(NamedTuple):
+    """A trial in full."""
+
+    old: Site
+    new: Point
+    s: Vector
+    slope0: Scalar  # φ′(0).
+    slope: Scalar  # g₊ᵀs.
+    trial: Trial
 
 
 class Verdict(NamedTuple):
@@ -49,15 +57,16 @@ class Verdict(NamedTuple):
 
 
 class Rule(eqx.Module):
-    """A state machine that is shown one trial at a time. The next is at x + `state.alpha` p."""
+    """A state machine that is shown one trial at a time. The next is at x + `state.alpha` p.
 
-    @property
-    def _ensures_curvature(self) -> bool:
-        """Whether each step that the model learns from has yᵀs > 0."""
-        return False
+    The loop's methods are private, since public classes inherit them.
+    """
+
+    #: Whether each step that the model learns from has yᵀs > 0. If not, a solver damps its updates.
+    ensures_curvature: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def _blank(self, zero: Scalar) -> Any:
+    def _blank(self, point: Point) -> Any:
         """A state whose trial is x itself. Every state has `alpha`, and `slope0`, which is gᵀp."""
 
     @abc.abstractmethod
@@ -65,7 +74,7 @@ class Rule(eqx.Module):
         """(curvature, p, state) for a first step. `radius` is −1 at the start, 0 at a restart."""
 
     @abc.abstractmethod
-    def _judge(self, state: Any, trial: Trial, left: Array) -> tuple[Any, Verdict]:
+    def _judge(self, state: Any, move: Move, left: Array) -> tuple[Any, Verdict]:
         """The state and the verdict after a trial, with `left` evaluations still allowed."""
 
     @abc.abstractmethod

@@ -10,7 +10,9 @@ from jax import Array
 
 from qnjax import _vectors as vec
 from qnjax._curvature.base import Model, Step
-from qnjax._steps.base import Rule, Site, Trial, Verdict, number
+from qnjax._domains.base import Site
+from qnjax._point import Point
+from qnjax._steps.base import Move, Rule, Verdict, number
 from qnjax._vectors import Scalar, Vector, divide, dot, each
 
 
@@ -56,7 +58,8 @@ class TrustRegion(Rule):
     def _minimize(self, problem: Subproblem) -> Vector:
         """An approximate solution of the subproblem."""
 
-    def _blank(self, zero: Scalar) -> TrustState:
+    def _blank(self, point: Point) -> TrustState:
+        zero = point.fun
         return TrustState(zero, zero, zero, zero, zero)
 
     def _radius(self, state: TrustState) -> Scalar:
@@ -99,7 +102,8 @@ class TrustRegion(Rule):
         state = TrustState(jnp.ones_like(radius), slope0, radius, radius * vec.norm(z), predicted)
         return vec.times(axes, z), state
 
-    def _judge(self, state: TrustState, trial: Trial, left: Array) -> tuple[TrustState, Verdict]:
+    def _judge(self, state: TrustState, move: Move, left: Array) -> tuple[TrustState, Verdict]:
+        trial = move.trial
         ratio = jnp.where(state.predicted > 0, divide(-trial.change, state.predicted), 0)
         accept = (ratio > self.eta) | (left <= 0) & (trial.change < 0)
         grow = (ratio > 0.75) & (state.length > 0.8 * state.radius)

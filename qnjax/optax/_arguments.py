@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.core import Tracer
 
-from qnjax._solve import options
+from qnjax._inputs import checks
 from qnjax.optax._parameters import Parameters
 
 
 def check_range(name: str, value: Any, below: float = float("inf")) -> None:
     """A traced value passes, so that `vmap` and `optax.inject_hyperparams` can set it."""
-    value = options.scalar(name, value)
+    value = checks.scalar(name, value)
     if not isinstance(value, Tracer) and not 0 <= value < below:
         raise ValueError(f"`{name}` must be at least 0 and below {below:g}; got {value:g}.")
 

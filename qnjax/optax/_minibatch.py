@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from qnjax import _vectors as vec
 from qnjax._curvature.base import Step
 from qnjax._curvature.limited import Limited, PairsState
-from qnjax._solve import options
+from qnjax._inputs import checks
 from qnjax._vectors import Scalar, Vector, divide, dot
 from qnjax.optax._arguments import check_range, check_rate, rate_at, trainable
 from qnjax.optax._parameters import Parameters, check_fit
@@ -73,12 +73,12 @@ def minibatch_lbfgs(
     check_rate(learning_rate)
     check_range("damping", damping)
     check_range("momentum", momentum, below=1)
-    every = options.count("pair_every", pair_every, 1)
-    model = Limited(options.count("memory_size", memory_size, 1))
+    every = checks.count("pair_every", pair_every, 1)
+    model = Limited(checks.count("memory_size", memory_size, 1))
 
     def blank(params: Parameters) -> MinibatchState:
         x = trainable(params).x
-        curvature = model.save(model.start(vec.each(jnp.ones_like, x), jnp.bool(True)))
+        curvature = model.storage.save(model.start(vec.each(jnp.ones_like, x), jnp.bool(True)))
         none, zero = jnp.int32(0), jnp.zeros((), vec.dtype(x))
         state = MinibatchState(none + VERSION, none, vec.zeros_like(x), x, zero, zero, curvature)
         return vec.each(jnp.copy, state)  # So that every leaf can be donated.

@@ -9,8 +9,8 @@ from jax.typing import DTypeLike
 
 from qnjax import _vectors as vec
 from qnjax._curvature.secant import Secant
-from qnjax._steps.line import LineSearch
-from qnjax._steps.zoom import Zoom
+from qnjax._steps.lines.base import LineSearch
+from qnjax._steps.lines.zoom import Zoom
 from qnjax._vectors import Scalar, Vector
 from qnjax.optax import _scaling
 from qnjax.optax._arguments import check_rate, rate_at, trainable
@@ -136,7 +136,7 @@ def _with_optax_search(
 
 
 def _secant(linesearch: Search) -> Secant:
-    backtracks = isinstance(linesearch, LineSearch) and not linesearch._ensures_curvature
+    backtracks = isinstance(linesearch, LineSearch) and not linesearch.ensures_curvature
     return "damped" if backtracks else "standard"
 
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._solve.state import types
-from qnjax._solve.variables import Layout
+from qnjax._inputs.variables import Layout
+from qnjax._reports.state import types
 from qnjax._vectors import Scalar, Vector
 
 

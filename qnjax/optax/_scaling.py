@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from qnjax import _roundoff as roundoff
 from qnjax import _vectors as vec
 from qnjax._curvature.base import Model, Step
 from qnjax._curvature.inverse import Inverse
 from qnjax._curvature.limited import Limited
-from qnjax._curvature.scale import first_diagonal, guess_units
-from qnjax._solve import options, stopping
-from qnjax._solve.problem import check_dense
+from qnjax._inputs import checks
+from qnjax._stops.units import first_diagonal, guess_units
 from qnjax._vectors import Scalar, Vector
 from qnjax.optax._parameters import Parameters, check_fit
 
@@ -43,11 +43,11 @@ class Scaling(NamedTuple):
         if not params.layout.size:  # A mask may leave nothing.
             return ScalingState(version, count, None, None, jnp.float32(0), None, None)
         if self.model.dense:
-            check_dense("bfgs", params.layout, options.MAX_BYTES, "Use qnjax.optax.lbfgs")
+            checks.check_dense("bfgs", params.layout, checks.MAX_BYTES, "Use qnjax.optax.lbfgs")
         x = params.x
         curvature = self.model.start(vec.each(jnp.ones_like, x), jnp.bool(self.adaptive))
         # No two leaves share a buffer, with each other or the parameters, so all can be donated.
-        curvature = vec.each(jnp.copy, self.model.save(curvature))
+        curvature = vec.each(jnp.copy, self.model.storage.save(curvature))
         x, g, units = (vec.zeros_like(x) for _ in range(3))
         return ScalingState(version, count, x, g, jnp.zeros((), vec.dtype(x)), units, curvature)
 
@@ -64,7 +64,7 @@ class Scaling(NamedTuple):
         units, H0 = lax.cond(
             begin, lambda: self._first(x, g, state.units), lambda: (state.units, state.units)
         )
-        curvature = model.load(state.curvature)
+        curvature = model.storage.load(state.curvature)
         fresh = model.start(H0, jnp.bool(self.adaptive), curvature)
         curvature = vec.select(begin, fresh, curvature)
         curvature, Hg = model.advance(curvature, _last_step(state, x, g), g, None)
@@ -77,7 +77,7 @@ class Scaling(NamedTuple):
             jac=g,
             gHg=jnp.where(sane, jnp.where(descends, gHg, 0), state.gHg),
             units=units,
-            curvature=model.save(curvature),
+            curvature=model.storage.save(curvature),
         )
 
     def _first(self, x: Vector, g: Vector, earlier: Vector) -> tuple[Vector, Vector]:
@@ -90,7 +90,9 @@ class Scaling(NamedTuple):
 
 def _last_step(state: ScalingState, x: Vector, g: Vector) -> Step:
     s, eps = vec.subtract(x, state.x), float(jnp.finfo(state.gHg.dtype).eps)
-    valid = (state.gHg > 0) & stopping.teaches(stopping.relative_size(s, x, state.units, eps), eps)
+    valid = (state.gHg > 0) & roundoff.is_informative(
+        roundoff.relative_size(s, x, state.units, eps), eps
+    )
     s, y = vec.masked_by(valid, (s, vec.subtract(g, state.jac)))
     # Later transformations chose the step. If it was −αHg, this finds α; if they also turned it,
     # sBs comes out as a lower bound, which errs toward leaving the model's scale alone.
@@ -103,12 +105,12 @@ def _last_step(state: ScalingState, x: Vector, g: Vector) -> Step:
 
 
 def limited(memory_size: Any, scale_init_precond: Any, **choices: Any) -> Scaling:
-    model = Limited(options.count("memory_size", memory_size, 1), **choices)
-    return Scaling(model, options.choice("scale_init_precond", scale_init_precond, (False, True)))
+    model = Limited(checks.count("memory_size", memory_size, 1), **choices)
+    return Scaling(model, checks.choice("scale_init_precond", scale_init_precond, (False, True)))
 
 
 def dense(scale_init_precond: Any, **choices: Any) -> Scaling:
-    adaptive = options.choice("scale_init_precond", scale_init_precond, (False, True))
+    adaptive = checks.choice("scale_init_precond", scale_init_precond, (False, True))
     return Scaling(Inverse(**choices), adaptive)
 
 

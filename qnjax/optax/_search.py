@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from qnjax import _roundoff as roundoff
 from qnjax import _vectors as vec
-from qnjax._solve import stopping
 from qnjax._steps.base import Trial
-from qnjax._steps.line import LineSearch
+from qnjax._steps.lines.base import LineSearch
 from qnjax._vectors import Scalar, Vector
 from qnjax.optax._parameters import Parameters
 
@@ -37,11 +37,11 @@ def search(
     dtype = params.layout.dtype
     eps = max(float(jnp.finfo(dtype).eps), float(jnp.finfo(value.dtype).eps))
     f, slope0 = value.astype(dtype), vec.dot(g, p)
-    reach = stopping.relative_size(p, params.x, units, params.eps)
+    reach = roundoff.relative_size(p, params.x, units, params.eps)
     # The rule gives up below the working precision, but coarser parameters stop moving sooner.
     coarseness = params.eps / float(jnp.finfo(dtype).eps)
     # The loss may differ from one update to the next, so no earlier value can serve as the ceiling.
-    ceiling = f + stopping.noise(f, eps)
+    ceiling = f + roundoff.noise(f, eps)
 
     def attempt(carry: tuple) -> tuple:
         line, found, _, seen = carry
@@ -51,10 +51,12 @@ def search(
         slope = vec.dot(jac, p)
         finite = jnp.isfinite(fun) & jnp.isfinite(slope)
         slope, linear, size = jnp.where(finite, slope, 0), alpha * slope0, alpha * reach
-        change = stopping.trusted_change(f, fun, ceiling, linear, alpha * slope, size, eps)
+        change = roundoff.trusted_change(
+            f, fun, f_round=ceiling, slopes=(linear, alpha * slope), size=size, eps=eps
+        )
         change = jnp.where(finite, change, 0)
         trial = Trial(alpha, change, slope, linear, size / coarseness, finite, False)
-        line, verdict = rule._judge(line, trial, jnp.int32(jnp.iinfo(jnp.int32).max))
+        line, verdict = rule._judge_trial(line, trial, jnp.int32(jnp.iinfo(jnp.int32).max))
         found = Found(alpha, fun, jac, found.trials + 1, verdict.failed)
         return line, found, verdict.accept, seen | finite
 

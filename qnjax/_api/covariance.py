@@ -1,0 +1,80 @@
+"""The inverse of the true Hessian, for error bars."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+from jax.core import Tracer
+
+from qnjax._api import options
+from qnjax._derivatives import linear
+from qnjax._inputs import checks, variables
+from qnjax._inputs.cache import compiled
+from qnjax._objectives import smooth
+from qnjax._objectives.base import Objective
+from qnjax._reports.result import Result
+from qnjax._vectors import Matrix
+
+
+@compiled
+def _inverse_hessian(traced: Objective, leaves: list[Array]) -> tuple[Matrix, Array]:
+    inverse, definite = linear.definite_inverse(traced.hessian(traced.layout.pack(leaves)))
+    # A factor, not a selection, so that the derivatives are NaN as well.
+    return inverse * jnp.where(definite, 1, jnp.nan).astype(inverse.dtype), definite
+
+
+def covariance(
+    fun: Callable[..., Any],
+    x: Any,
+    args: Any = (),
+    *,
+    has_aux: bool = False,
+    jac: Callable[..., Any] | bool | Literal["forward"] | None = None,
+    max_bytes: float | None = None,
+) -> Array:
+    """The inverse of the true Hessian of `fun(x, *args)` at a solution `x`.
+
+    If `fun` is a negative log-likelihood, this is the covariance of the estimates, and the square
+    roots of its diagonal are their standard errors. `Result.hess_inv` is not good enough for that.
+    It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        fun: The objective, as given to the solver.
+        x: The solution, usually `result.x`.
+        args: Further arguments of `fun`. Anything but a tuple is one argument.
+        has_aux: As for the solvers.
+        jac: As for the solvers.
+        max_bytes: The largest matrix to allow; 4 GiB by default.
+
+    Returns:
+        An n by n matrix, with the variables in the order of `jax.tree.leaves(x)`, as in `hess_inv`.
+        It is all NaN if the Hessian is not positive definite to working precision; outside `jit`
+        and `vmap`, a `RuntimeWarning` then says so.
+
+    >>> import jax.numpy as jnp, qnjax
+    >>> def misfit(mean, samples):
+    ...     return jnp.sum((samples - mean) ** 2) / 2
+    >>> samples = jnp.array([1.0, 2.0, 4.0, 5.0])
+    >>> fit = qnjax.bfgs(misfit, 0.0, args=(samples,))
+    >>> print(qnjax.covariance(misfit, fit.x, args=(samples,)))
+    [[0.25]]
+    """
+    if isinstance(x, Result):
+        raise TypeError("`x` must be the solution, not the whole Result. Pass result.x.")
+    given = options.checked({"has_aux": has_aux, "jac": jac, "max_bytes": max_bytes})
+    layout, leaves, _ = start = variables.read(x, flat=True)
+    cure = "Pass only the variables that need error bars"
+    checks.check_dense("covariance", layout, given["max_bytes"], cure)
+    traced, _ = smooth.trace(fun, start, args, given)
+    inverse, definite = _inverse_hessian(traced, leaves)
+    if not isinstance(inverse, Tracer) and not definite:
+        warnings.warn(
+            f"The covariance is NaN, since the Hessian is not positive definite in {layout.dtype}. "
+            "Either x is not a minimizer, or the data do not determine some combination of the "
+            "variables. Check result.success, and remove redundant variables or add a prior.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return inverse

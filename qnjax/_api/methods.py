@@ -1,0 +1,117 @@
+"""Which parts each named method is made of, and which pairs of parts are refused."""
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from qnjax._api import options
+from qnjax._api.prepare import Method
+from qnjax._curvature.base import Model
+from qnjax._curvature.baselines import Newton, SteepestDescent
+from qnjax._curvature.deferred import DeferredInverse
+from qnjax._curvature.factored import Factored
+from qnjax._curvature.limited import Limited
+from qnjax._curvature.rank_one import RankOneDirect, RankOneInverse
+from qnjax._curvature.secant import SECANTS, Secant
+from qnjax._inputs import checks
+from qnjax._inputs.checks import choice
+from qnjax._steps.base import Rule
+from qnjax._steps.lines.zoom import Zoom
+from qnjax._steps.steihaug import Steihaug
+from qnjax._steps.trust import TrustRegion
+
+
+def _secant(secant: Any, rule: Rule) -> Secant:
+    if secant is None:  # Skipping the pairs with yᵀs ≤ 0 would lose curvature; damping keeps it.
+        return "standard" if rule.ensures_curvature else "damped"
+    return choice("secant", secant, SECANTS)
+
+
+def _family(rule: Rule, secant: Any, form: Any = None, **choices: Any) -> Model:
+    trust = isinstance(rule, TrustRegion)
+    if form is not None and choice("form", form, ("inverse", "cholesky")) == "inverse" and trust:
+        raise ValueError(
+            "A `trust_region` needs products with B, which form='inverse' does not hold. Use "
+            "form='cholesky', or leave `form` out."
+        )
+    kind = Factored if trust or form == "cholesky" else DeferredInverse
+    return kind(secant=_secant(secant, rule), **choices)
+
+
+def _bfgs(rule: Rule, form: Any = None, secant: Any = None, self_scaling: Any = False) -> Model:
+    scaled = choice("self_scaling", self_scaling, (False, True))
+    return _family(rule, secant, form, self_scaling="bfgs" if scaled else None)
+
+
+def _dfp(rule: Rule) -> Model:
+    return _family(rule, None, phi=np.asarray(1.0, np.float32))
+
+
+def _broyden(rule: Rule, phi: Any = None, secant: Any = None, self_scaling: Any = False) -> Model:
+    if choice("self_scaling", self_scaling, (False, True)):
+        if phi is not None:
+            raise ValueError("self_scaling=True chooses φ at each step, so leave `phi` out.")
+        return _family(rule, secant, self_scaling="broyden")
+    if callable(phi):
+        return _family(rule, secant, choose_phi=phi)
+    phi = checks.scalar("phi", 0.5 if phi is None else phi)
+    if not isinstance(phi, Tracer) and not np.isfinite(phi):
+        raise ValueError(f"`phi` must be finite; got {phi}.")
+    return _family(rule, secant, phi=jnp.asarray(phi, float))
+
+
+def _sr1(rule: Rule) -> Model:
+    return RankOneDirect() if isinstance(rule, TrustRegion) else RankOneInverse()
+
+
+def _lbfgs(rule: Rule, memory: Any = 10, secant: Any = None) -> Model:
+    memory = checks.count("memory", memory, 1)
+    return Limited(memory, _secant(secant, rule), multiplies=isinstance(rule, TrustRegion))
+
+
+# For each method: what builds its model from the rule and its own options, and its default rule.
+METHODS: dict[str, tuple[Callable[..., Model], Rule]] = {
+    "bfgs": (_bfgs, Zoom()),
+    "dfp": (_dfp, Zoom(c2=0.1)),
+    "broyden": (_broyden, Zoom()),
+    "sr1": (_sr1, Steihaug()),
+    "lbfgs": (_lbfgs, Zoom()),
+    "newton": (lambda rule: Newton(), Zoom()),
+    "steepest_descent": (lambda rule: SteepestDescent(), Zoom()),
+}
+
+
+@functools.cache
+def _own_options(name: str) -> list[str]:
+    return list(inspect.signature(METHODS[name][0]).parameters)[1:]
+
+
+def choose(name: str, every: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
+    """The parts of a method, and the checked options that all methods share."""
+    (build, default), own = METHODS[name], _own_options(name)
+    checks.check_names(name, every, [*own, *options.Options.__annotations__])
+    given = options.checked({key: value for key, value in every.items() if key not in own})
+    rule = given.get("line_search", given.get("trust_region", default))
+    model = build(rule, **{key: every[key] for key in own if every.get(key) is not None})
+
+    if isinstance(rule, TrustRegion) and rule._needs_definite and not model.definite:
+        raise ValueError(
+            f"{type(rule).__name__} needs a positive definite matrix, and that of {name} may be "
+            "indefinite. Use trust_region=qnjax.Steihaug()."
+        )
+    if "lower" in given or "upper" in given:
+        if name not in ("bfgs", "lbfgs"):
+            raise ValueError(f"{name} takes no `lower` or `upper`. For bounds use bfgs or lbfgs.")
+        if isinstance(rule, TrustRegion):
+            raise ValueError(
+                "`lower` and `upper` need a line search, which can follow the edges of the box. "
+                "Leave `trust_region` out."
+            )
+    if name == "newton":
+        given.setdefault("hess_inv0", "hessian")
+    return Method(name, model, rule), given

@@ -1,0 +1,135 @@
+"""From a method and the user's arguments to a problem, and from its result back to the user."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+from qnjax import _driver
+from qnjax._api import options
+from qnjax._curvature.base import Model
+from qnjax._domains.base import Domain
+from qnjax._inputs import bounds, checks, first_matrix, variables
+from qnjax._inputs.tracing import RebuildAux
+from qnjax._inputs.variables import Layout, Start
+from qnjax._loop.problem import Plan, Problem
+from qnjax._objectives import smooth
+from qnjax._objectives.base import Objective
+from qnjax._reports import state
+from qnjax._reports.history import Recorder
+from qnjax._reports.monitor import Callback, Progress
+from qnjax._reports.reporter import Reporter
+from qnjax._reports.result import Result
+from qnjax._steps.base import Rule
+from qnjax._stops.base import Limits, Stop
+from qnjax._stops.probe import Probe
+
+
+class Method(NamedTuple):
+    """The five parts. The objective and the domain are made from the user's arguments."""
+
+    name: str
+    model: Model
+    rule: Rule
+    stop: Stop = Probe()
+    objective: Callable[[Any, Start, Any, Mapping], tuple[Objective, RebuildAux]] = smooth.trace
+    domain: Callable[[Mapping, Layout], Domain] = bounds.read
+    result: type[Result] = Result
+    if_too_large: str = "Use qnjax.lbfgs"
+
+
+class Prepared(NamedTuple):
+    problem: Problem
+    start: Start
+    rebuild_aux: RebuildAux
+
+    def run(self) -> Result:
+        return _driver.run(self.problem, self.start.leaves)
+
+    def assemble(self, raw: Result) -> Result:
+        """`run`'s result in the user's structures, with the leaves that are not arrays put back."""
+        layout = self.start.layout
+        trees = {
+            "x": layout.tree(raw.x, self.start.rest),
+            "jac": layout.tree(raw.jac),
+            "aux": self.rebuild_aux(raw.aux),
+        }
+        return type(raw)(**vars(raw) | trees)
+
+
+def _known(name: str, value: Any, reason: str) -> int:
+    if isinstance(value, Tracer):
+        raise TypeError(f"`{name}` cannot be traced {reason}: it sets the size of an array.")
+    return int(value)
+
+
+def _reporter(name: str, start: Start, limits: Limits, given: Mapping[str, Any]) -> Reporter:
+    recorder = callback = progress = None
+    if given.get("history"):
+        rows = _known("maxiter", limits.maxiter, "with `history`") + 1
+        recorder = Recorder(rows, given["history"] == "full", float(given["max_bytes"]))
+        recorder.check_size(start.layout)
+    if "callback" in given:
+        callback = Callback(given["callback"], start.rest)
+    if given.get("progress"):
+        known = "maxiter" in given and not isinstance(limits.maxiter, Tracer)
+        progress = Progress(name, int(limits.maxiter) if known else None)
+    return Reporter(recorder, callback, progress)
+
+
+def _unrolled_trips(limits: Limits, given: Mapping[str, Any]) -> int:
+    if "callback" in given or given.get("progress"):
+        raise ValueError(
+            "diff='unroll' repeats steps on its way back, so it takes no `callback` or "
+            "`progress`. Use `history`."
+        )
+    if "maxfun" in given:
+        return _known("maxfun", limits.maxfun, "with diff='unroll'")
+    return min(5 * _known("maxiter", limits.maxiter, "with diff='unroll'") + 100, 2**30)
+
+
+def _check_state(saved: Any, name: str, model: Model, start: Start) -> None:
+    x = jax.eval_shape(start.layout.pack, start.leaves)
+    blank = jax.eval_shape(lambda x: model.storage.save(model.start(x, jnp.bool(True))), x)
+    state.check(saved, name, x, blank)
+
+
+def prepare(method: Method, fun: Any, x0: Any, args: Any, given: Mapping[str, Any]) -> Prepared:
+    """`given` has been through `options.checked`."""
+    name, model, unroll = method.name, method.model, given.get("diff") == "unroll"
+    start = variables.read(x0, flat=model.dense)
+    layout = start.layout
+    if model.dense:
+        checks.check_dense(name, layout, given["max_bytes"], method.if_too_large)
+    limits = options.limits(given, layout.dtype)
+    domain = method.domain(given, layout)
+    H0 = first_matrix.read(given.get("hess_inv0"), layout, name)
+    reporter = _reporter(name, start, limits, given)
+    if trips := _unrolled_trips(limits, given) if unroll else 0:
+        limits = limits._replace(maxfun=np.asarray(trips, np.int32))
+
+    objective, rebuild_aux = method.objective(fun, start, args, given)
+    model = model.sized(0 if unroll else layout.size, objective.function.output_types)
+    if "state" in given:
+        _check_state(given["state"], name, model, start)
+        H0 = None
+    problem = Problem(
+        objective=objective,
+        domain=domain,
+        model=model,
+        rule=method.rule,
+        stop=method.stop,
+        limits=limits,
+        H0=None if isinstance(H0, str) else H0,
+        state=given.get("state"),
+        plan=Plan(name, method.result, reporter, isinstance(H0, str), trips),
+    )
+    return Prepared(problem, start, rebuild_aux)
+
+
+def solve(method: Method, fun: Any, x0: Any, args: Any, given: Mapping[str, Any]) -> Result:
+    prepared = prepare(method, fun, x0, args, given)
+    return prepared.assemble(prepared.run())

@@ -1,0 +1,1 @@
+"""Derivatives of a solve: of its solution, or of its steps."""

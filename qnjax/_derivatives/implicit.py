@@ -1,0 +1,116 @@
+"""The derivative of a solution, from its stationarity condition. One rule for all solvers.
+
+The objective and the domain give a function G(x, θ) that is zero along a face, the directions T in
+which x is free. With A = ∂G/∂x, and h the move that the active constraints force,
+
+    dx = h + Tz,   where TᵀAT z = −Tᵀ(dG + Ah).
+
+The loop runs on inputs that carry no tangents, and `attach` then gives its answer their effect.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from qnjax import _vectors as vec
+from qnjax._derivatives import linear
+from qnjax._domains.base import Domain, Face
+from qnjax._loop.problem import Problem
+from qnjax._objectives.base import Objective, second_derivatives
+from qnjax._point import Point
+from qnjax._reports.state import State
+from qnjax._status import Status
+from qnjax._vectors import Operator, Scalar, Vector, each
+
+
+def attach(problem: Problem, x0: Vector, point: Point, state: State, status: Array) -> Point:
+    """`point`, as a function of the objective's data and of the domain."""
+    # A solution does not depend on what chose the path to it. The end of an unfinished solve does,
+    # so there the derivative must be NaN and not zero.
+    path = x0, problem.H0, problem.state
+    return _attached(problem.objective, problem.domain, point, problem.model, state, status, path)
+
+
+@jax.custom_jvp
+def _attached(objective: Objective, domain: Domain, point: Point, *others: Any) -> Point:
+    return point
+
+
+def _moving(tangents: Any) -> dict[int, Array]:
+    """The leaves that are being differentiated, by position. The rest may have no derivative."""
+    return {
+        i: dot
+        for i, dot in enumerate(jax.tree.leaves(tangents))
+        if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
+    }
+
+
+def _change(tree: Any, tangents: Any, function: Callable[[Any], Any]) -> Any:
+    """The change of `function(tree)` as the leaves move by their `tangents`."""
+    (leaves, treedef), dots = vec.flatten(tree), _moving(tangents)
+
+    def moved(data: dict[int, Array]) -> Any:
+        return function(treedef.unflatten([data.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    with second_derivatives():
+        return jax.jvp(moved, ({i: leaves[i] for i in dots},), (dots,))[1]
+
+
+def _on(face: Face, operator: Operator) -> Operator:
+    return lambda z: face.complete(face.reduce(operator(face.expand(z))), z)
+
+
+def _unless(solved: Array, tangents: Any, like: Scalar) -> Scalar:
+    """Zero if `solved`, and otherwise a linear function of every one of `tangents`."""
+    total = sum(jnp.sum(dot).real.astype(like.dtype) for dot in _moving(tangents).values())
+    return jnp.where(solved, jnp.zeros_like(like), total)
+
+
+def _rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
+    objective, domain, _, model, state, status, _ = primals
+    objective_dot, domain_dot, _, model_dot, _, _, path_dot = tangents
+    point = _attached(*primals)  # Not the bare point, so that higher derivatives use this rule too.
+    x, parts = point.x, (objective, domain)
+    solved = (status == Status.CONVERGED.value) | (status == Status.PRECISION_LIMIT.value)
+    by_objective = functools.partial(_change, objective, objective_dot)
+    by_parts = functools.partial(_change, parts, (objective_dot, domain_dot))
+
+    def G(parts: tuple[Objective, Domain], x: Vector) -> Vector:
+        return parts[1].stationarity(x, parts[0].lagrangian_gradient(x, point))
+
+    G_dot = by_parts(lambda parts: G(parts, x))
+    A = objective.linearize(functools.partial(G, parts), x)
+    fun_dot = by_parts(lambda parts: parts[1].penalized(x, parts[0].value(x)[0]))
+
+    face, h = objective.face(point, domain, solved), None
+    if _moving(domain_dot):
+        h = domain.forced(point, face, functools.partial(_change, domain, domain_dot))
+    b, h = G_dot, objective.forced(point, face, h, by_objective)
+    if h is not None:
+        b, fun_dot = vec.add(b, 1, A(h)), fun_dot + vec.dot(domain.stationarity(x, point.jac), h)
+    if _moving(others_dot := (domain_dot, model_dot, path_dot)):
+        stray = _unless(solved, others_dot, point.fun)
+        b, fun_dot = each(lambda leaf: leaf + stray, b), fun_dot + stray
+
+    M = functools.partial(model.precondition, model.storage.load(state.curvature))
+    z = linear.solve(_on(face, A), face.reduce(vec.scale(-1, b)), _on(face, M), solved, state.nit)
+    x_dot = face.expand(z) if h is None else vec.add(h, 1, face.expand(z))
+
+    def jac_change() -> Vector:
+        moved = objective.linearize(objective.gradient, x)(x_dot)
+        return vec.add(by_objective(lambda f: f.gradient(x)), 1, moved)
+
+    jac_dot = face.gradient_change(jac_change, vec.masked_by(~solved, x_dot))
+    extra_dot = objective.extra_change(point, face, lambda: vec.add(G_dot, 1, A(x_dot)))
+    aux_dot = []
+    if point.aux:
+        aux_dot = _change((objective, x), (objective_dot, x_dot), lambda a: a[0].value(a[1])[1])
+    return point, Point(x_dot, linear.nan_unless(solved, fun_dot), jac_dot, aux_dot, extra_dot)
+
+
+_attached.defjvp(_rule, symbolic_zeros=True)

@@ -1,0 +1,1 @@
+"""Domains: where does a step land, and which directions are free?"""

@@ -1,0 +1,125 @@
+"""What the loop and the derivative rule ask of a domain. The base class is all of space."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jax import Array
+
+from qnjax import _vectors as vec
+from qnjax._point import Point
+from qnjax._vectors import Scalar, Vector
+
+
+class Site(NamedTuple):
+    """Where the solver stands, as the domain sees it."""
+
+    point: Point
+    g: Vector  # The gradient within the domain: zero at a minimizer.
+    free: Vector | None  # The variables that may move, or `None` for all.
+    units: Vector
+    domain: "Domain"
+    unrolled: bool  # Reverse mode will go through the parts, so they may use no while_loop.
+
+    @property
+    def x(self) -> Vector:
+        return self.point.x
+
+
+class Face:
+    """The directions in which a solution is free to move: Tz, for any z shaped like x.
+
+    For a Hessian A, the derivative rule solves with TᵀAT. In the base class T is the identity.
+    """
+
+    def expand(self, z: Vector) -> Vector:
+        """Tz."""
+        return z
+
+    def reduce(self, v: Vector) -> Vector:
+        """Tᵀv."""
+        return v
+
+    def complete(self, image: Vector, z: Vector) -> Vector:
+        """`image`, which is TᵀATz, with a positive multiple of the part of z that T drops."""
+        return image
+
+    def gradient_change(self, whole: Callable[[], Vector], zero: Vector) -> Vector:
+        """The change of the solution's `jac`: `whole()`, or `zero` where that is known to be 0."""
+        return zero
+
+
+class Domain(eqx.Module):
+    """The set in which x lies, with any penalty that belongs to its shape."""
+
+    #: Whether every step is a multiple of the model's own −Hg, which saves a model work.
+    straight: ClassVar[bool] = True
+
+    # The start.
+
+    def fitted(self, x: Vector, layout: Any) -> "Domain":
+        """The domain that the user described, with its arrays in the form and sharding of x."""
+        return self
+
+    def valid(self) -> Array | bool:
+        """Whether the domain's traced parameters make sense."""
+        return True
+
+    def project(self, x: Vector) -> Vector:
+        """The point of the domain that stands for the start x."""
+        return x
+
+    # At a point.
+
+    def penalized(self, x: Vector, fun: Scalar) -> Scalar:
+        return fun
+
+    def free(self, point: Point) -> Vector | None:
+        return None
+
+    def gradient(self, point: Point) -> Vector:
+        """The gradient, penalty included, less what the domain does not let a step follow."""
+        return point.jac
+
+    def feasible(self, site: Site, p: Vector) -> Vector:
+        """The part of a direction along which a path can leave the site."""
+        return p
+
+    def units(self, x: Vector, guess: Vector) -> Vector:
+        """The scale of each variable, given the guess that would serve in all of space."""
+        return guess
+
+    # Along the path that leaves x in the direction p.
+
+    def move(self, x: Vector, alpha: Scalar, p: Vector) -> Vector:
+        return vec.add(x, alpha, p)
+
+    def velocity(self, x: Vector, alpha: Scalar, p: Vector, reached: Vector) -> Vector:
+        """The derivative of `move` by α, where it has `reached` that point."""
+        return p
+
+    def is_bent(self, velocity: Vector, p: Vector) -> Array | bool:
+        """Whether the path has turned a corner."""
+        return False
+
+    def path_gradient(self, x: Vector, new: Point) -> Vector:
+        """The gradient at `new` of the smooth piece of f over which the path from x came."""
+        return new.jac
+
+    def gradient_change(self, old: Point, new: Point) -> Vector:
+        """The y of the secant equation."""
+        return vec.subtract(new.jac, old.jac)
+
+    # At a solution, for its derivative.
+
+    def face(self, point: Point, solved: Array) -> Face:
+        """An unfinished solve must hold no variable, so that its NaN reaches all of them."""
+        return Face()
+
+    def stationarity(self, x: Vector, gradient: Vector) -> Vector:
+        """The function of x and the objective's `gradient` that stays zero along the face."""
+        return gradient
+
+    def forced(self, point: Point, face: Any, change: Callable[[Callable], Any]) -> Vector | None:
+        """How x must move to stay on the face. `change(h)` is the derivative of `h(self)`."""
+        return None

@@ -1,0 +1,1 @@
+"""Where and in what pieces the loop runs. Nothing below knows of this."""

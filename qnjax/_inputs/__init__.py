@@ -1,0 +1,1 @@
+"""From the user's values to checked arrays and traced functions."""

@@ -1,0 +1,74 @@
+"""From the user's `hess_inv0` to a first matrix."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from qnjax import _vectors as vec
+from qnjax._inputs.variables import Layout, as_arrays, is_numeric
+from qnjax._vectors import Vector
+
+
+def read(given: Any, layout: Layout, method: str) -> Any:
+    """`None`, "hessian", a scalar, a diagonal, or a matrix."""
+    if given is None:
+        return None
+    n = layout.size
+    if isinstance(given, str):
+        if given != "hessian":
+            raise ValueError(f"The only word that `hess_inv0` takes is 'hessian'; got {given!r}.")
+        H0: Any = given
+    elif is_numeric(H0 := as_arrays(given, "hess_inv0")):
+        if layout.shapes == (np.shape(H0),) and np.size(H0) == n and np.shape(H0) != (n, n):
+            H0 = H0.ravel() if np.ndim(H0) else H0
+        if np.shape(H0) not in ((), (n,), (n, n)) or jnp.iscomplexobj(H0):
+            raise ValueError(
+                f"`hess_inv0` must be a real number, a diagonal of shape ({n},) or a matrix of "
+                f"shape ({n}, {n}); got shape {np.shape(H0)}."
+            )
+        H0 = (jnp if isinstance(H0, Array) else np).asarray(H0, layout.dtype)
+    else:
+        leaves = layout.leaves(given, "A diagonal `hess_inv0`")
+        complex_ = (dtype.kind == "c" for dtype in layout.dtypes)
+        H0 = layout.pack([a * (1 + 1j) if c else a for a, c in zip(leaves, complex_, strict=True)])
+    if not layout.flat and (isinstance(H0, str) or _is_matrix(H0)):
+        raise ValueError(
+            f"{method} holds no matrix, so `hess_inv0` must be a number or a diagonal."
+        )
+    if not isinstance(H0, str):
+        _check_definite(H0)
+    return H0
+
+
+def _is_matrix(H0: Any) -> bool:
+    return not isinstance(H0, tuple) and H0.ndim == 2
+
+
+def _check_definite(H0: Any) -> None:
+    leaves = jax.tree.leaves(H0)
+    if any(isinstance(a, Tracer) or not getattr(a, "is_fully_addressable", True) for a in leaves):
+        return
+    with jax.ensure_compile_time_eval(), jax.debug_nans(False):
+        if not valid(jax.tree.map(jnp.asarray, H0)):
+            raise ValueError("`hess_inv0` must be finite, symmetric and positive definite.")
+
+
+def valid(H0: Any) -> Array:
+    if not _is_matrix(H0):
+        return vec.finite(H0) & ~vec.anywhere(vec.each(lambda d: d <= 0, H0))
+    d = vec.root(jnp.diagonal(H0))
+    symmetric = jnp.abs(H0 - H0.T) <= jnp.finfo(H0.dtype).eps ** 0.25 * vec.outer(d, d)
+    return symmetric.all() & jnp.isfinite(jnp.linalg.cholesky(H0)).all()
+
+
+def fitted(H0: Any, x: Vector, layout: Layout) -> Vector:
+    """`read`'s arrays, as a diagonal in the form of the vector, or as a matrix."""
+    if H0 is None or isinstance(H0, tuple):
+        return H0
+    if H0.ndim == 0:
+        return vec.each(lambda leaf: jnp.zeros_like(leaf) + H0, x)
+    return (H0 + H0.T) / 2 if H0.ndim == 2 else layout.join(layout.parts(H0))

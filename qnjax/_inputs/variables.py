@@ -1,0 +1,187 @@
+"""From the user's pytree to the solver's real vector, and back."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._vectors import Vector
+
+_ARRAYS = (Array, np.ndarray, np.generic)
+
+
+def is_typed_array(value: Any) -> bool:
+    """Whether this is a list or tuple of numbers, perhaps nested, that stands for one array."""
+    if type(value) not in (list, tuple) or not value:
+        return False
+    return all(isinstance(item, numbers.Number) or is_typed_array(item) for item in value)
+
+
+def native(value: Any) -> Any:
+    """JAX takes only arrays in the machine's byte order; files often hold the other."""
+    if isinstance(value, np.ndarray) and not value.dtype.isnative:
+        return value.astype(value.dtype.newbyteorder("="))
+    return value
+
+
+def is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, _ARRAYS):
+        return jnp.issubdtype(leaf.dtype, jnp.number)
+    return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+
+
+def as_arrays(tree: Any, name: str) -> Any:
+    """`tree` with typed-out arrays and array-likes, such as a pandas Series, made arrays."""
+
+    def convert(leaf: Any) -> Any:
+        if not (
+            is_typed_array(leaf) or hasattr(leaf, "__array__") and not isinstance(leaf, _ARRAYS)
+        ):
+            return native(leaf)
+        try:
+            return native(np.asarray(leaf))
+        except ValueError as error:
+            raise ValueError(f"`{name}` holds rows of different lengths: {leaf}.") from error
+
+    return jax.tree.map(convert, tree, is_leaf=lambda n: is_typed_array(n) or _is_module(n))
+
+
+def _is_module(node: Any) -> bool:
+    return isinstance(node, eqx.Module)
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where the variables lie in the user's tree, and in the vector.
+
+    The vector has one real part for each real leaf and two for each complex one, all of one dtype.
+    If `flat`, the parts are joined into one array; otherwise they keep their shapes and shardings.
+    """
+
+    treedef: Any
+    positions: tuple[int, ...]
+    shapes: tuple[tuple[int, ...], ...]
+    dtypes: tuple[np.dtype, ...]
+    dtype: np.dtype
+    flat: bool
+
+    @property
+    def part_shapes(self) -> list[tuple[int, ...]]:
+        counts = (2 if dtype.kind == "c" else 1 for dtype in self.dtypes)
+        return [s for s, count in zip(self.shapes, counts, strict=True) for _ in range(count)]
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.part_shapes))
+
+    def join(self, parts: Sequence[Array]) -> Vector:
+        if not self.flat:
+            return tuple(parts)
+        return parts[0].ravel() if len(parts) == 1 else jnp.concatenate([p.ravel() for p in parts])
+
+    def parts(self, vector: Vector) -> Sequence[Array]:
+        """The parts of a vector, which may be one flat array whatever the layout."""
+        if isinstance(vector, tuple):
+            return vector
+        shapes = self.part_shapes
+        ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1].tolist()
+        pieces = jnp.split(vector, ends) if ends else [vector]
+        return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+    def spread(self, parts: Sequence[Any], like: Vector) -> Vector:
+        """The vector, sharded as `like` is, whose parts these broadcast to."""
+        pairs = zip(self.parts(like), parts, strict=True)
+        return self.join([jnp.zeros_like(a) + part for a, part in pairs])
+
+    def pack(self, leaves: Sequence[Array], gradient: bool = False) -> Vector:
+        """The vector of these leaves. A `gradient` is conjugated, as `jax.grad` returns it."""
+        parts = []
+        for leaf, dtype in zip(leaves, self.dtypes, strict=True):
+            if dtype.kind == "c":
+                parts += [leaf.real, -leaf.imag if gradient else leaf.imag]
+            else:
+                parts.append(leaf)
+        return self.join([jnp.asarray(part, self.dtype) for part in parts])
+
+    def unpack(self, vector: Vector, gradient: bool = False) -> list[Array]:
+        parts, leaves = iter(self.parts(vector)), []
+        for dtype in self.dtypes:
+            leaf = next(parts)
+            if dtype.kind == "c":
+                leaf = jax.lax.complex(leaf, -next(parts) if gradient else next(parts))
+            leaves.append(leaf.astype(dtype))
+        return leaves
+
+    def tree(self, leaves: Sequence[Any], rest: Sequence[Any] | None = None) -> Any:
+        """The user's tree with these variables, and `rest` or `None` for its other leaves."""
+        every = [None] * self.treedef.num_leaves if rest is None else list(rest)
+        for position, leaf in zip(self.positions, leaves, strict=True):
+            every[position] = leaf
+        return self.treedef.unflatten(every)
+
+    def leaves(self, tree: Any, name: str) -> list[Any]:
+        """The variables' places in a tree that must be shaped like the start."""
+        try:
+            every = self.treedef.flatten_up_to(tree)
+            found = [as_arrays(every[position], name) for position in self.positions]
+            found = [jnp.asarray(leaf) for leaf in found]
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{name} must have the structure of x0: {error}") from None
+        shapes = tuple(leaf.shape for leaf in found)
+        if shapes != self.shapes:
+            raise ValueError(f"{name} must have the shapes of x0, {self.shapes}, not {shapes}.")
+        return found
+
+
+def _variable_marks(tree: Any) -> list[bool]:
+    marks = []
+    for node in jax.tree.leaves(tree, is_leaf=_is_module):
+        if _is_module(node):
+            marks += [
+                eqx.is_inexact_array(leaf) and leaf.size > 0 for leaf in jax.tree.leaves(node)
+            ]
+        else:
+            marks.append(is_numeric(node) and np.size(node) > 0)
+    return marks
+
+
+def _own_dtype(leaf: Any) -> np.dtype | None:
+    """The dtype that a leaf insists on. Integers and Python numbers follow the others."""
+    weak = not isinstance(leaf, _ARRAYS) or getattr(leaf, "weak_type", False)
+    if weak or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+        return None
+    dtype = jax.dtypes.canonicalize_dtype(leaf.dtype)
+    return dtype if dtype.itemsize >= 4 else np.dtype("float32")  # Half precision holds no Hessian.
+
+
+class Start(NamedTuple):
+    layout: Layout
+    leaves: list[Array]  # The variables, each in its final dtype.
+    rest: list[Any]  # The other leaves, with `None` for the variables.
+
+
+def read(x0: Any, flat: bool) -> Start:
+    """The user's start, checked and taken apart. Nothing else looks at it."""
+    tree = as_arrays(x0, "x0")
+    rest, treedef = jax.tree.flatten(tree)
+    positions = tuple(i for i, mark in enumerate(_variable_marks(tree)) if mark)
+    if not positions:
+        raise ValueError(f"x0 holds no numbers to optimize: {x0!r:.200}.")
+    own = [_own_dtype(rest[i]) for i in positions]
+    reals = [np.finfo(dtype).dtype for dtype in own if dtype is not None]
+    real = max(reals, key=lambda d: d.itemsize, default=jax.dtypes.canonicalize_dtype(float))
+    leaves = []
+    for i, dtype in zip(positions, own, strict=True):
+        leaf, rest[i] = rest[i], None
+        if dtype is None:
+            dtype = np.result_type(real, np.complex64) if jnp.iscomplexobj(leaf) else real
+        leaves.append(jnp.asarray(leaf, dtype))
+    shapes, dtypes = tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves)
+    return Start(Layout(treedef, positions, shapes, dtypes, real, flat), leaves, rest)

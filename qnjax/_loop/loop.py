@@ -1,0 +1,35 @@
+"""The one loop, with one evaluation a trip.
+
+`trip` is the body of a flat `lax.while_loop`. The rare work is in `next_round`, outside that loop,
+so that no trip pays for it.
+"""
+
+from jax import Array, lax
+
+from qnjax._loop.carry import Carry, start
+from qnjax._loop.problem import Problem
+from qnjax._loop.rounds import next_round
+from qnjax._loop.trip import trip
+from qnjax._status import RUNNING
+from qnjax._vectors import Vector
+
+
+def run(problem: Problem, x: Vector) -> Carry:
+    storage = problem.model.storage
+
+    def running(carry: Carry) -> Array:
+        # The second test always holds. It stops XLA from taking the status for a loop counter, and
+        # spending a tenth of the compile time on finding its range.
+        return (carry.status <= RUNNING) & (carry.nfev >= carry.nit)
+
+    def trips(carry: Carry) -> Carry:
+        carry = lax.while_loop(
+            lambda c: running(c) & storage.has_room(c.curvature), lambda c: trip(problem, c), carry
+        )
+        return carry._replace(curvature=storage.flush(carry.curvature))
+
+    def one_round(carry: Carry) -> Carry:
+        carry = lax.while_loop(running, trips, carry) if storage.defers else trips(carry)
+        return next_round(problem, carry)
+
+    return lax.while_loop(running, one_round, start(problem, x))

@@ -1,0 +1,1 @@
+"""Objectives: what does one evaluation give?"""

@@ -1,0 +1,1 @@
+"""What a solve tells its user, while it runs and afterwards."""

@@ -1,0 +1,54 @@
+"""What happened, with its numbers, and what to try."""
+
+from qnjax._status import Status
+
+_WORK = "{nit} steps and {nfev} evaluations"
+_WHERE = "f = {fun:.8g} and the largest gradient entry is {norm:.2g}"
+
+MESSAGES = {
+    Status.CONVERGED: f"Converged in {_WORK}: {_WHERE}.",
+    Status.MAX_ITERATIONS: (
+        f"Stopped at maxiter, after {_WORK}: {_WHERE}. Raise maxiter, or go on with "
+        "state=result.state."
+    ),
+    Status.PRECISION_LIMIT: (
+        f"Reached the limit of {{dtype}} precision after {_WORK}: {_WHERE}, above gtol. x is a "
+        "minimizer as nearly as {dtype} can tell. Raise gtol or leave it out{wider}."
+    ),
+    Status.NON_FINITE_START: (
+        f"The start is not finite in x, f or the gradient: {_WHERE}. Start inside the function's "
+        "domain. If only the gradient is at fault, look for sqrt, abs or norm at 0, or NaN in the "
+        "unused branch of a jnp.where."
+    ),
+    Status.MAX_EVALUATIONS: (
+        f"Stopped at maxfun, after {_WORK}: {_WHERE}. Raise maxfun, or go on with "
+        "state=result.state."
+    ),
+    Status.STALLED: (
+        f"Stalled after {_WORK}: {_WHERE}, yet no step lowers f. Either the gradient is wrong (try "
+        "jax.test_util.check_grads), or f has a kink or noise here, and x may still be its minimum."
+    ),
+    Status.NO_MINIMUM: (
+        f"Found no minimum: f kept falling as x ran away, to {{fun:.3g}} after {_WORK}. Check the "
+        "sign of the objective, or add bounds or a penalty."
+    ),
+    Status.DOMAIN_EDGE: (
+        f"Stopped at the edge of the region where f is finite, after {_WORK}: {_WHERE}. If the "
+        "minimum lies on that edge, give it as `lower` or `upper`, or change the variables."
+    ),
+    Status.INVALID_BOUNDS: (
+        "The bounds enclose no point: an entry of `lower` is above its `upper`, or one is NaN."
+    ),
+    Status.INVALID_OPTION: (
+        "A traced option is senseless: a negative or NaN tolerance or budget, a non-finite `phi`, "
+        "a `hess_inv0` that is not positive definite, or a `state` saved by another method."
+    ),
+    Status.STOPPED: f"Stopped by the callback after {_WORK}: {_WHERE}.",
+}
+
+
+def message(status: int, nit: int, nfev: int, fun: float, norm: float, dtype: str) -> str:
+    wider = "" if dtype == "float64" else ", or work in float64"
+    text = MESSAGES[Status(status)]
+    text = text.format(nit=nit, nfev=nfev, fun=fun, norm=norm, dtype=dtype, wider=wider)
+    return text.replace(" 1 steps", " 1 step").replace(" 1 evaluations", " 1 evaluation")

@@ -1,0 +1,176 @@
+"""Calls to the host from inside the loop: the user's callback, and the progress bar."""
+
+import dataclasses
+import types
+import warnings
+from collections.abc import Callable, Sequence
+from time import perf_counter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from qnjax._inputs.variables import Layout
+from qnjax._point import Point
+from qnjax._vectors import Scalar
+
+REFRESH = 0.1  # Seconds between two updates of a bar.
+
+
+@dataclasses.dataclass(frozen=True)
+class Iterate:
+    """What a callback is told after a step. Its arrays are NumPy's.
+
+    Attributes:
+        x: The new point, shaped like `x0`.
+        fun: Its value.
+        jac: Its gradient.
+        grad_norm: The largest entry of the (projected) gradient.
+        nit: Steps so far.
+        nfev: Evaluations so far.
+    """
+
+    x: Any
+    fun: float
+    jac: Any
+    grad_norm: float
+    nit: int
+    nfev: int
+
+
+def _same_function(a: Callable, b: Callable) -> bool:
+    """Two recorders may be equal, yet each wants its own calls. A method is made at each use."""
+    return a is b or isinstance(a, types.MethodType | types.BuiltinMethodType) and a == b
+
+
+def _is_true(answer: Any) -> bool:
+    """Only a boolean counts: many a callback happens to return what it last computed."""
+    boolean = isinstance(answer, bool | np.bool_ | np.ndarray | Array)
+    return (
+        boolean and np.shape(answer) == () and np.asarray(answer).dtype == np.bool_ and bool(answer)
+    )
+
+
+class Callback:
+    """Equal for the same function, so that a second solve with it compiles nothing."""
+
+    def __init__(self, function: Callable[[Iterate], Any], rest: Sequence[Any]) -> None:
+        self.function = function
+        self.rest = [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in rest]
+
+    def __hash__(self) -> int:
+        return len(self.rest)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Callback)
+            and _same_function(self.function, other.function)
+            and list(map(id, self.rest)) == list(map(id, other.rest))
+        )
+
+    def __call__(
+        self, layout: Layout, due: Array, point: Point, norm: Scalar, nit: Array, nfev: Array
+    ) -> Array:
+        """Whether to stop."""
+
+        def host(*values: Any) -> np.bool_:
+            due, x, jac, fun, norm, nit, nfev = jax.tree.map(np.array, values)
+            if not due:  # Under vmap every lane comes here on every trip.
+                return np.False_
+            x, jac = layout.tree(x, self.rest), layout.tree(jac)
+            iterate = Iterate(x, float(fun), jac, float(norm), int(nit), int(nfev))
+            try:
+                return np.bool_(_is_true(self.function(iterate)))
+            except StopIteration:
+                return np.True_
+
+        def call() -> Array:
+            x, jac = layout.unpack(point.x), layout.unpack(point.jac, gradient=True)
+            values = (due, x, jac, point.fun, norm, nit, nfev)
+            shape = jax.ShapeDtypeStruct((), bool)
+            return jax.pure_callback(host, shape, *values, vmap_method="sequential")
+
+        return lax.cond(due, call, lambda: jnp.zeros((), bool))
+
+
+def new_bar(**settings: Any) -> Any:
+    """A tqdm bar that suits a terminal or a notebook."""
+    with warnings.catch_warnings():  # Without ipywidgets it warns, and draws a good text bar.
+        warnings.simplefilter("ignore")
+        from tqdm.auto import tqdm
+    return tqdm(**settings)
+
+
+class Progress:
+    """A bar that the loop calls only now and then: each call says how many trips to the next."""
+
+    def __init__(self, method: str, total: int | None) -> None:
+        self.method, self.total = method, total
+        self._bar: Any = None
+        self._time, self._gap = 0.0, 1
+
+    def __hash__(self) -> int:
+        return hash((self.method, self.total))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Progress) and hash(self) == hash(other)
+
+    def _show(self, nit: Any, fun: Any, norm: Any) -> None:
+        if self._bar is None:
+            settings = {"total": self.total, "miniters": 0, "mininterval": REFRESH / 2}
+            self._bar = new_bar(desc=self.method, unit="step", **settings)
+        self._bar.set_postfix_str(f"f={float(fun):.8g}, |g|={float(norm):.2e}", refresh=False)
+        self._bar.update(int(nit) - self._bar.n)
+
+    def _draw(self, first: Any, *shown: Any) -> np.int32:
+        if first and self._bar is not None:  # An error or an interrupt cut the last solve short.
+            self._bar.close()
+            self._bar = None
+        # The gap grows only so fast, since the first trips may be no guide to the later ones.
+        pace = min(REFRESH / max(perf_counter() - self._time, 1e-6), 8)
+        self._gap = 1 if first else int(np.clip(self._gap * pace, 1, 1e6))
+        self._show(*shown)
+        self._time = perf_counter()
+        return np.int32(self._gap)
+
+    def _close(self, nit: Any, fun: Any, norm: Any, *unused: Any) -> None:
+        self._show(nit, fun, norm)
+        bar, self._bar = self._bar, None
+        if bar.total:  # A notebook paints a bar red if it closes short of its total.
+            bar.total = bar.n
+        bar.close()
+
+    def tick(self, wait: Array, live: Array, first: Array, *shown: Array) -> Array:
+        """The trips to wait after this one. A batch shares one bar, which shows its worst lane."""
+
+        def tick(wait: Array, live: Array, first: Array, *shown: Array) -> Array:
+            def draw() -> Array:
+                shape = jax.ShapeDtypeStruct((), jnp.int32)
+                return jax.pure_callback(self._draw, shape, first, *shown)
+
+            return lax.cond(live & (wait <= 1), draw, lambda: wait - 1)
+
+        # A lane that has finished keeps its last count, and must not hold up the others.
+        return _once_for_a_batch(tick)(jnp.where(live, wait, 0), live, first, *shown)
+
+    def close(self, *shown: Array) -> None:
+        def close(*shown: Array) -> Array:
+            jax.debug.callback(self._close, *shown)
+            return shown[0]
+
+        _once_for_a_batch(close)(*shown)
+
+
+def _once_for_a_batch(function: Callable[..., Array]) -> Callable[..., Array]:
+    once = jax.custom_batching.custom_vmap(function)
+
+    @once.def_vmap
+    def _(size: int, batched: Sequence[bool], *values: Array) -> tuple[Array, bool]:
+        def worst(value: Array) -> Array:
+            return jnp.nanmax(value, axis=0).astype(value.dtype)
+
+        return once(*(worst(a) if b else a for a, b in zip(values, batched, strict=True))), False
+
+    return once

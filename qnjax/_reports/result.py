@@ -1,0 +1,129 @@
+"""What a solve returns."""
+
+import textwrap
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from qnjax._inputs.variables import Layout
+from qnjax._reports import messages
+from qnjax._reports.history import History
+from qnjax._reports.operator import InverseHessian, over_batch
+from qnjax._reports.state import State
+from qnjax._status import Status
+
+
+class Result(eqx.Module):
+    """The outcome of a solve: a pytree with SciPy's field names. `result["x"]` works too.
+
+    Attributes:
+        x: The last point, shaped like `x0`.
+        fun: The value at `x`.
+        jac: The gradient at `x`, as `jax.grad` gives it.
+        success: Whether `status` is 0.
+        status: A `Status` code.
+        nit: Steps accepted in this call.
+        nfev: Evaluations of the objective in this call.
+        aux: With `has_aux`, what the objective returned beside its value at `x`.
+        history: With `history`, a `History`.
+        state: A `State` to go on from.
+    """
+
+    x: Any
+    fun: Array
+    jac: Any
+    success: Array
+    status: Array
+    nit: Array
+    nfev: Array
+    aux: Any
+    history: History | None
+    state: State
+    _grad_norm: Array
+    _layout: Layout = eqx.field(static=True)
+
+    @property
+    def njev(self) -> Array:
+        """Evaluations of the gradient: one with each value."""
+        return self.nfev
+
+    @property
+    def hess_inv(self) -> Any:
+        """The method's inverse Hessian: a matrix, or for `lbfgs` an `InverseHessian`.
+
+        It is only an approximation. For error bars use `qnjax.covariance`.
+        """
+        if not self._layout.flat:
+            return InverseHessian(self.state.curvature, self._layout)
+        return over_batch(lambda c: c.inverse(), np.ndim(self.status))(self.state.curvature)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try. For a batch: a count of each status, and one failure."""
+        if isinstance(self.status, Tracer):
+            return "Not known while tracing. Return the result, and read its message outside."
+        status = np.asarray(self.status)
+        if status.ndim == 0:
+            return self._message(())
+        codes, counts = np.unique(status[status != 0], return_counts=True)
+        text = f"{status.size - counts.sum()} of {status.size} converged"
+        text += "".join(f"; {n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
+        if not codes.size:
+            return text + "."
+        lane = np.argwhere(status != 0)[0].tolist()
+        return f"{text}. The first failure, at {lane}: {self._message(tuple(lane))}"
+
+    def _message(self, lane: tuple[int, ...]) -> str:
+        values = (self.status, self.nit, self.nfev, self.fun, self._grad_norm)
+        status, nit, nfev, fun, norm = (np.asarray(value)[lane].item() for value in values)
+        return messages.message(status, nit, nfev, fun, norm, self._layout.dtype.name)
+
+    def __getitem__(self, name: str) -> Any:
+        if not isinstance(name, str):
+            raise TypeError(
+                "A Result is indexed by a field's name. For one result of a batch, use "
+                "jax.tree.map(lambda leaf: leaf[i], results)."
+            )
+        if name.startswith("_") or not hasattr(self, name):
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, Tracer) or not eqx.is_array(self.status):
+            return f"Result of {self.state.method}, with x={self.x!r:.200}"
+        if np.ndim(self.status) == 0:
+            head = f"Result of {self.state.method}: {Status(int(self.status)).name}"
+            rows = {"x": _brief(self.x), "fun": f"{float(self.fun):.10g}"}
+        else:
+            head = f"Results of {self.state.method} for a batch of shape {self.status.shape}"
+            rows = {"x": _brief(self.x, 0)} | {n: _spread(self[n]) for n in ("fun", "nit", "nfev")}
+        lines = [
+            textwrap.fill(text, 100, initial_indent=f"{name:>9}: ", subsequent_indent=11 * " ")
+            for name, text in {**rows, "message": self.message}.items()
+        ]
+        return "\n".join([head, *lines])
+
+
+def _spread(values: Array) -> str:
+    known = np.asarray(values)[np.isfinite(values)]
+    if not known.size:
+        return "none finite"
+    return f"{known.min():.6g} to {known.max():.6g}, median {np.median(known):.6g}"
+
+
+def _brief(tree: Any, most: int = 12) -> str:
+    def show(leaf: Any) -> str:
+        if leaf.size > most or not getattr(leaf, "is_fully_addressable", True):
+            return f"{leaf.dtype}{list(leaf.shape)}"
+        return " ".join(np.array2string(np.asarray(leaf), precision=7).split())
+
+    arrays = [pair for pair in jax.tree.leaves_with_path(tree) if eqx.is_array(pair[1])]
+    if not arrays[0][0]:
+        return show(tree)
+    name = jax.tree_util.keystr
+    shown = [f"{name(path, simple=True, separator='.')}={show(leaf)}" for path, leaf in arrays[:6]]
+    return ", ".join(shown) + (f", and {len(arrays) - 6} more arrays" if len(arrays) > 6 else "")

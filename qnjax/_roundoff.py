@@ -1,0 +1,56 @@
+"""Telling round-off from information, in a step and in a change of f. No test here has a unit."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax import _vectors as vec
+from qnjax._vectors import Scalar, Vector, each
+
+# Round-off in f, in units of ε|f|. Sums of many terms reach about ten.
+NOISE = 16
+# A step under ε to this power is a few hundred ulps of float64, or ten of float32. Its y is mostly
+# round-off, and would spoil a model.
+SHORTEST_USEFUL_STEP = 0.85
+
+
+def noise(fun: Scalar, eps: float) -> Scalar:
+    return NOISE * eps * jnp.abs(fun)
+
+
+def widest_noise(fun: Scalar, f_round: Scalar, eps: float) -> Scalar:
+    """The round-off in an f that loses half of its digits to cancellation."""
+    return eps**0.5 * (jnp.abs(fun) + (f_round - fun))
+
+
+def is_informative(size: Scalar, eps: float) -> Array:
+    return size > eps**SHORTEST_USEFUL_STEP
+
+
+def relative_size(s: Vector, x: Vector, units: Vector, eps: float) -> Scalar:
+    """The largest move of a variable over its size. Near zero, its unit stands in for its size."""
+    c = eps**-0.5  # On x, not on the units, whose multiple XLA would store for the whole loop.
+    return c * vec.largest(each(lambda s, x, u: s / (c * jnp.abs(x) + u), s, x, units))
+
+
+def trusted_change(
+    f: Scalar,
+    f_new: Scalar,
+    *,
+    f_round: Scalar,
+    slopes: tuple[Scalar, Scalar],
+    size: Scalar,
+    eps: float,
+) -> Scalar:
+    """f₊ − f or, where that is round-off, the trapezoid rule on the `slopes` gᵀs and g₊ᵀs.
+
+    Near the answer g keeps digits that f has lost, so this lets a solve go on to full precision,
+    and makes it blind to an offset in f. No point above `f_round` gets the benefit.
+    """
+    before, after = slopes
+    change, trapezoid = f_new - f, (before + after) / 2
+    # Cancellation inside f leaves far more noise than ε|f|. But over a tiny step the trapezoid rule
+    # is exact for any smooth f, so there it is believed within a much wider margin.
+    margin = jnp.where(size <= eps**0.5, widest_noise(f, f_round, eps), noise(f, eps))
+    lost = jnp.maximum(jnp.abs(change), jnp.abs(trapezoid)) <= margin
+    unfelt = (change == 0) & (after < before / 2)
+    return jnp.where((lost | unfelt) & (f_new <= f_round), trapezoid, change)

@@ -1,1 +1,0 @@
-"""The one loop, and what stands between it and the user."""

@@ -1,0 +1,37 @@
+"""How a solve ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The codes in `Result.status`. The first four mean what they do in SciPy's BFGS."""
+
+    CONVERGED = 0
+    """A tolerance was met or, with none given, x is a minimizer to working precision."""
+    MAX_ITERATIONS = 1
+    """`maxiter` steps were taken."""
+    PRECISION_LIMIT = 2
+    """x is a minimizer to working precision, but the tolerance asks for more."""
+    NON_FINITE_START = 3
+    """The start, its value or its gradient is NaN or infinite."""
+    MAX_EVALUATIONS = 4
+    """`maxfun` evaluations were made."""
+    STALLED = 5
+    """No step lowers f, yet the gradient is not small: a wrong gradient, a kink, or noise."""
+    NO_MINIMUM = 6
+    """f keeps falling as x runs away."""
+    DOMAIN_EDGE = 7
+    """f falls toward a region where it is not finite."""
+    INVALID_BOUNDS = 8
+    """Traced bounds cross or hold NaN."""
+    INVALID_OPTION = 9
+    """A traced option has a senseless value."""
+    STOPPED = 10
+    """The callback asked to stop."""
+
+
+# The loop's own codes, which no user sees. It evaluates while the code is at most RUNNING.
+STARTING = -4  # The next evaluation is of the start.
+RUNNING = -3
+STARTED = -2  # The start is evaluated, and there is no direction yet.
+ROUND_OVER = -1  # The model leads nowhere, and the stop is to review the round.

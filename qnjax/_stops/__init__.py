@@ -1,0 +1,1 @@
+"""Stops: when does a round end, and what is the verdict?"""

@@ -1,0 +1,38 @@
+"""The layout of the package."""
+
+import ast
+from pathlib import Path
+
+import qnjax
+
+ROOT = Path(qnjax.__file__).parent
+MODULES = sorted(ROOT.rglob("*.py"))
+# A module may import from its own place, and from those that come later.
+PLACES = """
+    __init__ _old_paths numpyro plot optax manifolds updates _fitting _api _driver _derivatives
+    _hardware _loop _reports _stops _steps _curvature _objectives _inputs _domains _status _point
+    _roundoff _formulas _vectors
+""".split()  # noqa: SIM905
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_one_way():
+    for path in MODULES:
+        below = PLACES[PLACES.index(path.relative_to(ROOT).parts[0].removesuffix(".py")) :]
+        for name in imported(path):
+            package, *inner = name.split(".")
+            assert package != "qnjax" or inner[0] in below, f"{path} imports {name}"
+
+
+def test_modules_and_folders_stay_small():
+    for path in MODULES:
+        assert len(path.read_text("utf-8").splitlines()) <= 300, path
+        assert len(list(path.parent.glob("*.py"))) <= 14, path.parent
