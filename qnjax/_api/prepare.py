@@ -106,6 +106,8 @@ def prepare(method: Method, fun: Any, x0: Any, args: Any, given: Mapping[str, An
         checks.check_dense(name, layout, given["max_bytes"], method.if_too_large)
     limits = options.limits(given, layout.dtype)
     domain = method.domain(given, layout)
+    if "state" not in given:
+        domain.check(start.leaves)
     H0 = first_matrix.read(given.get("hess_inv0"), layout, name)
     reporter = _reporter(name, start, limits, given)
     if trips := _unrolled_trips(limits, given) if unroll else 0:

@@ -19,13 +19,13 @@ from jax.custom_derivatives import SymbolicZero
 
 from qnjax import _vectors as vec
 from qnjax._derivatives import linear
-from qnjax._domains.base import Domain, Face
+from qnjax._domains.base import Domain
 from qnjax._loop.problem import Problem
 from qnjax._objectives.base import Objective, second_derivatives
 from qnjax._point import Point
 from qnjax._reports.state import State
 from qnjax._status import Status
-from qnjax._vectors import Operator, Scalar, Vector, each
+from qnjax._vectors import Scalar, Vector, each
 
 
 def attach(problem: Problem, x0: Vector, point: Point, state: State, status: Array) -> Point:
@@ -61,10 +61,6 @@ def _change(tree: Any, tangents: Any, function: Callable[[Any], Any]) -> Any:
         return jax.jvp(moved, ({i: leaves[i] for i in dots},), (dots,))[1]
 
 
-def _on(face: Face, operator: Operator) -> Operator:
-    return lambda z: face.complete(face.reduce(operator(face.expand(z))), z)
-
-
 def _unless(solved: Array, tangents: Any, like: Scalar) -> Scalar:
     """Zero if `solved`, and otherwise a linear function of every one of `tangents`."""
     total = sum(jnp.sum(dot).real.astype(like.dtype) for dot in _moving(tangents).values())
@@ -98,7 +94,8 @@ def _rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
         b, fun_dot = each(lambda leaf: leaf + stray, b), fun_dot + stray
 
     M = functools.partial(model.precondition, model.storage.load(state.curvature))
-    z = linear.solve(_on(face, A), face.reduce(vec.scale(-1, b)), _on(face, M), solved, state.nit)
+    right = face.reduce(vec.scale(-1, b))
+    z = linear.solve(face.hessian(A), right, face.preconditioner(M), solved, state.nit)
     x_dot = face.expand(z) if h is None else vec.add(h, 1, face.expand(z))
 
     def jac_change() -> Vector:

@@ -8,7 +8,7 @@ from jax import Array
 
 from qnjax import _vectors as vec
 from qnjax._point import Point
-from qnjax._vectors import Scalar, Vector
+from qnjax._vectors import Operator, Scalar, Vector
 
 
 class Site(NamedTuple):
@@ -44,25 +44,44 @@ class Face:
         """`image`, which is TᵀATz, with a positive multiple of the part of z that T drops."""
         return image
 
+    def hessian(self, A: Operator) -> Operator:
+        """TᵀAT, completed."""
+        return lambda z: self.complete(self.reduce(A(self.expand(z))), z)
+
+    def preconditioner(self, M: Operator) -> Operator:
+        """A stand-in for the inverse of `hessian`, from the model's stand-in M."""
+        return self.hessian(M)
+
     def gradient_change(self, whole: Callable[[], Vector], zero: Vector) -> Vector:
         """The change of the solution's `jac`: `whole()`, or `zero` where that is known to be 0."""
         return zero
 
 
 class Domain(eqx.Module):
-    """The set in which x lies, with any penalty that belongs to its shape."""
+    """The set in which x lies, with any penalty that belongs to its shape.
+
+    Directions, gradients and units are in the domain's coordinates at x, which need not be those
+    of x itself. So measure a move by `displacement`, and compare it with `sizes`, not with x.
+    """
 
     #: Whether every step is a multiple of the model's own −Hg, which saves a model work.
     straight: ClassVar[bool] = True
 
     # The start.
 
+    def check(self, leaves: list[Array]) -> None:
+        """Raises if the variables of x0 are known, and `project` can make nothing of them."""
+
     def fitted(self, x: Vector, layout: Any) -> "Domain":
         """The domain that the user described, with its arrays in the form and sharding of x."""
         return self
 
     def valid(self) -> Array | bool:
-        """Whether the domain's traced parameters make sense."""
+        """Whether the domain, which may be traced, holds any point."""
+        return True
+
+    def sensible(self) -> Array | bool:
+        """Whether its other traced parameters make sense."""
         return True
 
     def project(self, x: Vector) -> Vector:
@@ -85,6 +104,10 @@ class Domain(eqx.Module):
         """The part of a direction along which a path can leave the site."""
         return p
 
+    def sizes(self, x: Vector) -> Vector:
+        """The size of each variable, up to its sign. A step under ε times this is round-off."""
+        return x
+
     def units(self, x: Vector, guess: Vector) -> Vector:
         """The scale of each variable, given the guess that would serve in all of space."""
         return guess
@@ -93,6 +116,10 @@ class Domain(eqx.Module):
 
     def move(self, x: Vector, alpha: Scalar, p: Vector) -> Vector:
         return vec.add(x, alpha, p)
+
+    def displacement(self, x: Vector, reached: Vector) -> Vector:
+        """The s of the secant equation: how far another point of the domain lies from x."""
+        return vec.subtract(reached, x)
 
     def velocity(self, x: Vector, alpha: Scalar, p: Vector, reached: Vector) -> Vector:
         """The derivative of `move` by α, where it has `reached` that point."""

@@ -19,7 +19,7 @@ def attempt(problem: Problem, carry: Carry) -> Move:
     alpha, slope0, f = carry.search.alpha, carry.search.slope0, old.point.fun
 
     new = problem.evaluate(domain.move(old.x, alpha, p), fallback=old.x)
-    s, g = vec.subtract(new.x, old.x), domain.path_gradient(old.x, new)
+    s, g = domain.displacement(old.x, new.x), domain.path_gradient(old.x, new)
     velocity = domain.velocity(old.x, alpha, p, new.x)
     slope = vec.dot(g, velocity)
     finite = jnp.isfinite(new.fun) & jnp.isfinite(slope)
@@ -31,7 +31,7 @@ def attempt(problem: Problem, carry: Carry) -> Move:
     if (bent := domain.is_bent(velocity, p)) is not False:
         before = jnp.where(bent, vec.dot(old.g, s), before)
         after = jnp.where(bent, vec.dot(vec.masked_by(finite, g), s), after)
-    size = alpha * roundoff.relative_size(p, old.x, old.units, eps)
+    size = alpha * roundoff.relative_size(p, domain.sizes(old.x), old.units, eps)
     f_new, f_round = jnp.where(finite, new.fun, f), carry.round.fun
     change = roundoff.trusted_change(
         f, f_new, f_round=f_round, slopes=(before, after), size=size, eps=eps

@@ -18,7 +18,7 @@ from qnjax._vectors import Scalar
 
 def _status(problem: Problem, now: Standing, decided: Array) -> Array:
     """The stop's verdict, unless the input was bad or a budget has cut the solve short."""
-    sensible = problem.limits.valid() & problem.model.valid()
+    sensible = problem.limits.valid() & problem.model.valid() & problem.domain.sensible()
     if problem.H0 is not None:
         sensible &= first_matrix.valid(problem.H0)
     if problem.state is not None:

@@ -119,7 +119,8 @@ class Probe(Stop):
             (hopeless, Status.STALLED),
         )
         x, g = vec.masked_by(vec.finite((fun, site.x, site.g)), (site.x, site.g))
-        units = site.domain.units(x, guess_units(x, g, vec.masked_by(~first, last.units)))
+        guess = guess_units(site.domain.sizes(x), g, vec.masked_by(~first, last.units))
+        units = site.domain.units(x, guess)
         H0 = first_diagonal(now.model, units, g, ~first)
         revert = (last.number > 0) & ~gained
         return Decision(status, units, H0, _new_watch(fun, watch.contradicted), revert)
