@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -37,8 +36,6 @@ class ActiveSet(Face):
     stiffness: Scalar
     solved: Array
 
-    dense: ClassVar[bool] = True
-
     @classmethod
     def of(
         cls, A: Matrix, active: Array, free: Array, units: Array, hessian: Operator, solved: Array
@@ -66,6 +63,9 @@ class ActiveSet(Face):
 
     def complete(self, image: Array, z: Array) -> Array:
         return jnp.where(self.free, image + self.stiffness * self._normal_part(z), z)
+
+    def preconditioner(self, M: Operator) -> None:
+        return None  # The Jacobian is dense already, and H knows little across the constraints.
 
     def gradient_change(self, whole: Callable[[], Array], zero: Array) -> Array:
         return whole()
