@@ -16,8 +16,11 @@ from qnjax._api.solvers import (
     sr1,
     steepest_descent,
 )
+from qnjax._api.sqp import sqp
 from qnjax._curvature.custom import Update
 from qnjax._curvature.family import BroydenStep
+from qnjax._objectives.constrained import Multipliers
+from qnjax._reports.constrained import ConstrainedResult
 from qnjax._reports.history import History
 from qnjax._reports.monitor import Iterate
 from qnjax._reports.operator import InverseHessian
@@ -37,6 +40,7 @@ from qnjax._steps.steihaug import Steihaug
 __all__ = [
     "Backtracking",
     "BroydenStep",
+    "ConstrainedResult",
     "Dogleg",
     "Exact",
     "HagerZhang",
@@ -45,6 +49,7 @@ __all__ = [
     "Iterate",
     "LineSearch",
     "MoreThuente",
+    "Multipliers",
     "Options",
     "Proposal",
     "Result",
@@ -66,6 +71,7 @@ __all__ = [
     "plot",
     "quasi_newton",
     "secant",
+    "sqp",
     "sr1",
     "steepest_descent",
     "updates",

@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     """A traced option has a senseless value."""
     STOPPED = 10
     """The callback asked to stop."""
+    INFEASIBLE = 11
+    """The constraints are not met, and no small move lessens their violation."""
 
 
 # The loop's own codes, which no user sees. It evaluates while the code is at most RUNNING.

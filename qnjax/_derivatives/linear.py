@@ -103,8 +103,8 @@ def _conjugate_gradients(
     return vec.scale(size, end.x), end.sound & (end.rz <= goal)
 
 
-def solve(A: Operator, b: Vector, M: Operator, valid: Array, steps: Array) -> Vector:
-    """A⁻¹b for a symmetric A, with the preconditioner M. The solve that led here took `steps`."""
+def solve(A: Operator, b: Vector, M: Operator | None, valid: Array, steps: Array) -> Vector:
+    """A⁻¹b for a symmetric A, directly or with a preconditioner M. The solve took `steps`."""
     n, eps = vec.size(b), float(jnp.finfo(vec.dtype(b)).eps)
 
     def direct(A: Operator, b: Vector) -> tuple[Vector, Array]:
@@ -113,7 +113,7 @@ def solve(A: Operator, b: Vector, M: Operator, valid: Array, steps: Array) -> Ve
         inverse, definite = definite_inverse(matrix)
         return unravel(vec.matmul(inverse, flat)), valid & definite
 
-    if n <= DIRECT:
+    if n <= DIRECT or M is None:
         return _linear_map(A, b, direct, direct)
 
     # In floating point, an ill-conditioned system takes many times n products.

@@ -48,8 +48,8 @@ class Face:
         """TᵀAT, completed."""
         return lambda z: self.complete(self.reduce(A(self.expand(z))), z)
 
-    def preconditioner(self, M: Operator) -> Operator:
-        """A stand-in for the inverse of `hessian`, from the model's stand-in M."""
+    def preconditioner(self, M: Operator) -> Operator | None:
+        """A stand-in for the inverse of `hessian`, from the model's M; or `None` to factor it."""
         return self.hessian(M)
 
     def gradient_change(self, whole: Callable[[], Vector], zero: Vector) -> Vector:

@@ -83,7 +83,11 @@ _NOT_TRACEABLE = (
 
 
 def trace(
-    function: Callable[..., tuple[Any, Any]], start: Start, args: Any, sources: Sequence[Any]
+    function: Callable[..., tuple[Any, Any]],
+    start: Start,
+    args: Any,
+    sources: Sequence[Any],
+    subject: str = "The objective",
 ) -> tuple[Traced, RebuildAux]:
     """Traces `function(x, *args)`, which returns `(outputs, aux)`.
 
@@ -106,7 +110,7 @@ def trace(
         closed, (outputs, aux) = jax.make_jaxpr(flat, return_shape=True)(start.leaves, data)
     except _NOT_TRACEABLE as error:
         raise TypeError(
-            "The objective must be traceable by JAX. Write it with jax.numpy in place of NumPy or "
+            f"{subject} must be traceable by JAX. Write it with jax.numpy in place of NumPy or "
             "math, with jnp.where in place of `if`, and without float() on its values. To keep it "
             "in NumPy, wrap it in jax.pure_callback and supply `jac`. The error above shows the "
             "line."

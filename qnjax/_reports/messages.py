@@ -44,6 +44,11 @@ MESSAGES = {
         "a `hess_inv0` that is not positive definite, or a `state` saved by another method."
     ),
     Status.STOPPED: f"Stopped by the callback after {_WORK}: {_WHERE}.",
+    Status.INFEASIBLE: (
+        f"Found no point that meets the constraints, after {_WORK}: no small move lessens their "
+        "violation. Check that they agree with each other and with the bounds, and that `ineq` is "
+        "positive where it is met. If they are not linear, another start may meet them."
+    ),
 }
 
 
