@@ -1,13 +1,14 @@
 """The loop's trips as nested, checkpointed scans, which reverse mode can go through."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 from qnjax import _vectors as vec
+from qnjax._derivatives.branches import in_any_lane
+from qnjax._inputs.programs import varying
 from qnjax._loop.carry import Carry, start
 from qnjax._loop.problem import Problem
 from qnjax._loop.rounds import next_round
@@ -16,21 +17,10 @@ from qnjax._status import RUNNING
 from qnjax._vectors import Vector
 
 
-@jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
-    """Under vmap a `cond` on this stays a branch, so the trips that no lane needs are skipped."""
-    return flag
-
-
-@_in_any_lane.def_vmap
-def _(size: int, batched: Sequence[bool], flag: Array) -> tuple[Array, bool]:
-    return _in_any_lane(jnp.any(flag, axis=0)), False
-
-
 def _when(wanted: Array, function: Callable[[Carry], Carry], carry: Carry) -> Carry:
-    return lax.cond(
-        _in_any_lane(wanted), lambda c: vec.select(wanted, function(c), c), lambda c: c, carry
-    )
+    # On the way back, devices sum the gradients of the data that they share, so none may skip.
+    anywhere = in_any_lane(varying.on_any_device(wanted))
+    return lax.cond(anywhere, lambda c: vec.select(wanted, function(c), c), lambda c: c, carry)
 
 
 def run(problem: Problem, x: Vector) -> Carry:

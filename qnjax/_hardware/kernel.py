@@ -42,7 +42,7 @@ def _equations(jaxpr: Any) -> Iterator[Any]:
 
 def _fits(aval: Any) -> bool:
     real = jnp.issubdtype(aval.dtype, jnp.integer) or aval.dtype in (bool, "float32", "float64")
-    return real and aval.size <= LARGEST
+    return real and isinstance(aval.size, int) and aval.size <= LARGEST  # It may be symbolic.
 
 
 def _can_emit(equation: Any) -> bool:
@@ -57,7 +57,9 @@ def _can_emit(equation: Any) -> bool:
 
 def suits(jaxpr: Any) -> bool:
     """Whether this computation can be one kernel, and is small enough to gain by it."""
-    return jax.__version_info__ < UNTESTED and all(map(_can_emit, _equations(jaxpr)))
+    if jax.__version_info__ >= UNTESTED or not all(map(_fits, jaxpr.in_avals)):
+        return False
+    return all(map(_can_emit, _equations(jaxpr)))
 
 
 def call(function: Callable[..., Any], *inputs: Array) -> Any:

@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 from jax.core import Tracer
 
 from qnjax._hardware import workers
 from qnjax._inputs.cache import compiled
+from qnjax._inputs.program import staging
 from qnjax._loop.problem import Problem
 from qnjax._reports import monitor
 from qnjax._vectors import flatten
@@ -35,14 +35,9 @@ def solve_lanes(
     own = [a for a in own if a is not None]
     if recorder := problem.plan.reporter.recorder:
         recorder.check_size(problem.layout, len(own[0]))
-    if len(own[0]) and not any(isinstance(a, Tracer) for a in (*every, *own, _probe())):
+    if len(own[0]) and not staging() and not any(isinstance(a, Tracer) for a in (*every, *own)):
         return _eagerly(_batched(run, mapped), problem, leaves, own)
     return _batched(run, mapped)((problem.replanned(chunked=True), leaves), own)
-
-
-def _probe() -> Array:
-    """A tracer inside `jit`, even where no input is one."""
-    return jax.lax.add(np.int32(0), np.int32(0))
 
 
 @functools.cache

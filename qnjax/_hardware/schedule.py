@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qnjax._hardware import kernel
+from qnjax._inputs.programs import varying
 from qnjax._loop import loop
 from qnjax._loop.carry import Outcome, finish
 from qnjax._loop.problem import Problem
@@ -25,7 +26,6 @@ Solve = Callable[..., Outcome]
 CPU_CHUNK, ACCELERATOR_CHUNK = 64, 8192
 
 
-@jax.jit
 def _plain(problem: Problem, x: Vector) -> Outcome:
     return finish(problem, loop.run(problem, x))
 
@@ -67,14 +67,15 @@ def run(problem: Problem, x: Vector) -> Outcome:
     one_cpu = cpu and (jax.device_count() == 1 or plan.one_device)
     if not (one_cpu or plan.chunked) or plan.reporter.callback or plan.reporter.progress:
         return _plain(problem, x)
-    jaxpr = _plain.trace(problem, x).jaxpr
-    if jaxpr.effects:
-        return _plain(problem, x)
     leaves, tree = flatten((problem, x))
 
+    @jax.jit  # Traced once for all its uses below, and forgotten with this solve.
     def solve(*leaves: Array) -> Outcome:
         return _plain(*tree.unflatten(leaves))
 
+    jaxpr = solve.trace(*leaves).jaxpr
+    if jaxpr.effects or varying.inside():
+        return solve(*leaves)
     if not cpu:
         return _in_chunks(solve, ACCELERATOR_CHUNK)(*leaves)
     chunk = 1 if one_cpu and kernel.suits(jaxpr) else CPU_CHUNK

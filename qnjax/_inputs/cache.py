@@ -1,11 +1,111 @@
 """The compiled programs of eager calls."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from qnjax._inputs.program import staging
+from qnjax._inputs.programs import varying
+from qnjax._inputs.tracing import Traced
+from qnjax._vectors import flatten
+
+CAPACITY = 32  # A program takes about 5 MB.
+
+
+@dataclasses.dataclass(eq=False)
+class _Entry:
+    key: tuple
+    code: int
+    jitted: Callable[..., Any]
+
+
+class _Cache:
+    """The entries used last. Each has a function of its own, whose end frees JAX's caches.
+
+    It is a list, since two keys that are equal now may be told apart later.
+    """
+
+    def __init__(self) -> None:
+        self._entries: list[_Entry] = []
+        self._lock = threading.RLock()
+
+    def find(self, function: Callable[..., Any], tree: Any, shapes: tuple) -> _Entry:
+        key = function, shapes, tree
+        code = hash(key)
+        with self._lock:
+            for entry in self._entries[::-1]:
+                if entry.code == code and entry.key == key:
+                    break
+            else:
+                entry = _Entry(key, code, _jitted(function, tree))
+            self._entries = [*(e for e in self._entries if e is not entry), entry][-CAPACITY:]
+            return entry
+
+
+# Inside `jit` an entry holds only a trace, and must not push a compiled program out.
+_PROGRAMS, _TRACES = _Cache(), _Cache()
+
+
+def _jitted(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
+    def flat(*leaves: Any) -> Any:
+        args, kwargs = tree.unflatten(leaves)
+        if not varying.inside():
+            return function(*args, **kwargs)
+        (args, kwargs), axes = _unvarying((args, kwargs))
+        return jax.tree.map(lambda a: varying.retyped(a, axes), function(*args, **kwargs))
+
+    flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "solve")
+    return jax.jit(flat)
+
+
+def _unvarying(arguments: Any) -> tuple[Any, varying.Axes]:
+    """The arguments with no axis in their types, and the axes along which the problems differ."""
+    nodes, tree = flatten(arguments, is_leaf=lambda node: isinstance(node, Traced))
+    axes = varying.NOWHERE.union(
+        *(n.axes if isinstance(n, Traced) else varying.of(n) for n in nodes)
+    )
+
+    def plain(node: Any) -> Any:
+        if not isinstance(node, Traced):
+            return varying.retyped(varying.spread(node, axes), varying.NOWHERE)
+        varying.check_separate(node.program.jaxpr, axes)
+        node = jax.tree.map(lambda a: varying.retyped(a, varying.NOWHERE), node)
+        shared = node.shared | axes - node.axes
+        return dataclasses.replace(node, axes=varying.NOWHERE, shared=shared)
+
+    return tree.unflatten(map(plain, nodes)), axes
+
+
+def _owned(leaves: Sequence[Any]) -> list[Any]:
+    return [np.array(a) if hasattr(a, "shape") and not isinstance(a, Array) else a for a in leaves]
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit`, for a function whose arguments hold one of the user's traced functions."""
-    return jax.jit(function)
+    """`jax.jit`, for a function whose arguments hold one of the user's traced functions.
+
+    JAX reads a NumPy array in place, and in the background. So an eager call waits for its result,
+    or else works on copies, and the caller is then free to refill its arrays.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        leaves, tree = flatten((args, kwargs))
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        if staging():
+            return _TRACES.find(function, tree, shapes).jitted(*leaves)
+        entry = _PROGRAMS.find(function, tree, shapes)
+        if not any(isinstance(leaf, Tracer) for leaf in leaves):
+            return jax.block_until_ready(entry.jitted(*leaves))
+        result = entry.jitted(*(leaves := _owned(leaves)))
+        # The caller's `grad` may have taken a further derivative, in which the programs differ.
+        again = _PROGRAMS.find(function, tree, shapes)
+        return result if again is entry else again.jitted(*leaves)
+
+    return call

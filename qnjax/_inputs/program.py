@@ -1,141 +1,171 @@
 """A traced function that compares equal to any other trace of the same computation.
 
 `jax.jit` knows a function by its identity. A solver that did so would compile again for each new
-lambda, and would go on using the old data after a global is rebound. So an eager solve traces its
-objective each time, which is cheap, and finds the compiled loop by what the trace says.
+lambda, and would go on using the old data after a global is rebound. So an eager solve finds its
+compiled loop by what the trace of its objective says. In doubt, two traces differ.
+
+A jaxpr holds its custom derivative rules as Python functions, which are new at each trace and may
+close over anything. So a program notes each derivative that is taken of it, and another equals it
+only if those derivatives trace alike too.
 """
 
-import types
-import weakref
-from collections.abc import Callable, Hashable, Iterable, Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
+from jax.core import Tracer
+from jax.custom_derivatives import SymbolicZero
+
+from qnjax._inputs.programs import varying
+from qnjax._inputs.programs.closures import alike
+from qnjax._inputs.programs.description import Description
+
+# For each order of a derivative, the positions of the inputs that move.
+Derivative = tuple[tuple[int, ...], ...]
 
 
-class _Identity:
-    """Compares by `is`, and keeps its object alive so that the id is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
-
-
-class _Reader:
-    """Describes a jaxpr as nested tuples. Python functions in it go into `opaque` instead."""
-
-    def __init__(self) -> None:
-        self.opaque: list[_Identity] = []
-        self.operations: set[str] = set()
-        self._seen: dict[int, Hashable] = {}
-
-    def jaxpr(self, jaxpr: Any) -> Hashable:
-        if id(jaxpr) in self._seen:
-            return self._seen[id(jaxpr)]
-        numbers: dict[Any, int] = {}
-
-        def define(variables: Iterable[Any]) -> tuple:
-            avals = []
-            for variable in variables:
-                numbers[variable] = len(numbers)
-                avals.append(variable.aval)
-            return tuple(avals)
-
-        def use(atoms: Iterable[Any]) -> tuple:
-            return tuple(
-                (a.aval, self.value(a.val)) if isinstance(a, core.Literal) else numbers[a]
-                for a in atoms
-            )
-
-        lines: list[Hashable] = [define([*jaxpr.constvars, *jaxpr.invars])]
-        for eqn in jaxpr.eqns:
-            self.operations.add(eqn.primitive.name)
-            settings = tuple((name, self.value(value)) for name, value in eqn.params.items())
-            lines.append((eqn.primitive, settings, use(eqn.invars), define(eqn.outvars)))
-        self._seen[id(jaxpr)] = description = (*lines, use(jaxpr.outvars))
-        return description
-
-    def value(self, value: Any) -> Hashable:
-        if value is None or type(value) in (int, bool, str):
-            return value
-        if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-            constants = tuple(map(_Identity, getattr(value, "consts", ())))
-            return self.jaxpr(getattr(value, "jaxpr", value)), constants
-        if isinstance(value, tuple | list):
-            return tuple(map(self.value, value))
-        if (
-            isinstance(value, int | float | complex | np.generic)
-            or hasattr(value, "__array__")
-            and not isinstance(value, type)
-        ):
-            return np.asarray(value).tobytes() if np.size(value) == 1 else _Identity(value)
-        if callable(value) or type(value).__eq__ is object.__eq__ or not _hashable(value):
-            self.opaque.append(_Identity(value))
-            return id(type(value))
-        return value
-
-
-def _hashable(value: Any) -> bool:
-    try:
-        hash(value)
-    except TypeError:
-        return False
-    return True
-
-
-def _weak(source: Any) -> Callable[[], Any]:
-    """A weak reference, so that a cache of compiled loops keeps no data or tracer alive."""
-    try:
-        return weakref.ref(source)
-    except TypeError:
-        return lambda: None
+def staging() -> bool:
+    """Whether this is inside `jit` or the like, where even a sum of constants is a tracer."""
+    return isinstance(jax.lax.add(np.int32(0), np.int32(0)), Tracer)
 
 
 class Program:
-    """A jaxpr without its constants.
+    """A jaxpr without its constants. Its first `variables` inputs are the leaves of x."""
 
-    Callbacks and custom derivative rules are Python functions, which cannot be compared. Two traces
-    with such parts are equal if they share those, or else come from the same `sources`.
-    """
+    def __init__(self, closed: Any, variables: int) -> None:
+        jaxpr, first = closed.jaxpr, len(closed.consts)
+        self.jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+        self._variables = slice(first, first + variables)
+        self._described = described = Description(self.jaxpr)
+        self._hash = hash((described.text, first))
+        self._staged = bool(described.rules or described.objects) and staging()
+        self._derivatives: dict[Derivative, Description | None] = {}
+        self._taken: set[Derivative] = set()
+        self.operations = frozenset(described.operations)
 
-    def __init__(self, jaxpr: Any, sources: Iterable[Any]) -> None:
-        self._jaxpr, reader = jaxpr, _Reader()
-        self._description, self._opaque = reader.jaxpr(jaxpr), reader.opaque
-        self._hash = hash(self._description)
-        self._sources = [
-            _weak(part)
-            for source in sources
-            for part in (
-                (source.__self__, source.__func__)
-                if isinstance(source, types.MethodType)
-                else [source]
-            )
-        ]
-        self.operations = frozenset(reader.operations)
+    def check_gradient(self) -> None:
+        """Refuses a program that JAX would differentiate wrongly."""
+        if "psum" in self.operations:
+            varying.check_gradient(self.jaxpr, self.jaxpr.invars[self._variables])
+
+    def __call__(
+        self, constants: Sequence[Any], *inputs: Any, shared: varying.Axes = varying.NOWHERE
+    ) -> list[Array]:
+        every = [*constants, *inputs]
+        if self._described.rules and not self._staged:
+            every[self._variables] = _watched(self, (), every)
+        if not varying.inside():
+            return self._evaluate(*every)
+        for i, variable in enumerate(self.jaxpr.invars):
+            axes = varying.of_type(variable.aval)
+            if not self._variables.start <= i < self._variables.stop:
+                every[i] = varying.spread(varying.retyped(every[i], axes), shared)
+            every[i] = varying.retyped(every[i], axes)
+        return [varying.retyped(output, varying.NOWHERE) for output in self._evaluate(*every)]
+
+    def _evaluate(self, *inputs: Any) -> list[Array]:
+        return jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Program):
-            return False
-        if self is other or self._description != other._description:
+        if self is other or not isinstance(other, Program) or self._hash != other._hash:
             return self is other
-        return self._opaque == other._opaque or (
-            len(self._sources) == len(other._sources)
-            and all(
-                a() is not None and a() is b()
-                for a, b in zip(self._sources, other._sources, strict=True)
-            )
-        )
+        ours, theirs = self._described, other._described
+        if ours.text != theirs.text or self._staged != other._staged:
+            return False
+        if not (ours.rules or ours.objects):
+            return True
+        same_rules = _identical(ours.rules, theirs.rules)
+        if self._staged:  # What the caller will do with it, and when, is not known.
+            return same_rules and _identical(ours.objects, theirs.objects)
+        # Within a trace, the derivatives that are taken of one would be noted on the other.
+        if staging() or not _agree(ours, theirs):
+            return False
+        taken = sorted(self._taken | other._taken, key=len)
+        return same_rules or all(_agree(self._derived(d), other._derived(d)) for d in taken)
 
-    def __call__(self, constants: Sequence[Any], *inputs: Any) -> list[Array]:
-        return jax.core.eval_jaxpr(self._jaxpr, constants, *inputs)
+    def _note(self, derivative: Derivative) -> None:
+        self._taken.add(derivative)
+        self._derived(derivative)  # At once, since what the rules read may change later.
+
+    def _derived(self, derivative: Derivative) -> Description | None:
+        if derivative not in self._derivatives:
+            self._derivatives[derivative] = self._trace(derivative)
+        return self._derivatives[derivative]
+
+    def _trace(self, derivative: Derivative) -> Description | None:
+        """Reverse mode cannot pass a `while_loop`, nor forward mode show a `custom_vjp` rule."""
+        *lower, last = derivative
+        avals = [variable.aval for variable in self.jaxpr.invars]
+        for inner, outer in ((_pull, _push), (_pull, _pull), (_push, _push)):
+            function: Callable[..., list] = self._evaluate
+            for moving in lower:
+                function = functools.partial(inner, function, moving)
+            function = functools.partial(outer if lower else inner, function, last)
+            try:
+                described = Description(jax.make_jaxpr(function)(*avals))
+            except Exception:  # The solve itself will raise it, if it matters.
+                continue
+            if "custom_lin" not in described.operations:
+                described.rules.clear()
+                return described
+        return None
+
+
+def _identical(ours: Sequence[Any], theirs: Sequence[Any]) -> bool:
+    return list(map(id, ours)) == list(map(id, theirs))
+
+
+def _agree(a: Description | None, b: Description | None) -> bool:
+    if a is None or b is None:
+        return False
+    return a.text == b.text and alike(tuple(a.objects), tuple(b.objects))
+
+
+def _restricted(function: Callable, moving: Sequence[int], inputs: Sequence[Any]) -> Callable:
+    def restricted(*values: Array) -> list[Array]:
+        moved = dict(zip(moving, values, strict=True))
+        outputs = function(*(moved.get(i, a) for i, a in enumerate(inputs)))
+        return [a for a in outputs if jnp.issubdtype(jnp.result_type(a), jnp.inexact)]
+
+    return restricted
+
+
+# Only the traces of these two are wanted, so the values serve as their own tangents.
+
+
+def _pull(function: Callable, moving: Sequence[int], *inputs: Any) -> list[Array]:
+    outputs, pull = jax.vjp(_restricted(function, moving, inputs), *(inputs[i] for i in moving))
+    return [*outputs, *pull(outputs)]
+
+
+def _push(function: Callable, moving: Sequence[int], *inputs: Any) -> list[Array]:
+    values = [inputs[i] for i in moving]
+    outputs, tangents = jax.jvp(_restricted(function, moving, inputs), values, values)
+    return [*outputs, *tangents]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _watched(program: Program, derivative: Derivative, inputs: list[Any]) -> list[Array]:
+    """The variables among the inputs. Differentiating it tells the program so."""
+    return inputs[program._variables]
+
+
+def _watch(program: Program, derivative: Derivative, primals: tuple, tangents: tuple) -> tuple:
+    moving = tuple(
+        i
+        for i, dot in enumerate(tangents[0])
+        if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
+    )
+    if moving:
+        program._note(derivative := (*derivative, moving))
+    return _watched(program, derivative, primals[0]), tangents[0][program._variables]
+
+
+_watched.defjvp(_watch, symbolic_zeros=True)

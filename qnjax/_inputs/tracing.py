@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, errors
 
 from qnjax._inputs.program import Program
+from qnjax._inputs.programs import varying
 from qnjax._inputs.variables import Layout, Start, native
 from qnjax._vectors import Vector, flatten
 
@@ -28,10 +29,15 @@ class Traced(eqx.Module):
     output_types: tuple[tuple[tuple[int, ...], Any], ...] = eqx.field(static=True)
     aux_types: tuple[tuple[tuple[int, ...], Any], ...] = eqx.field(static=True)
     eps: float = eqx.field(static=True)  # Of the coarsest dtype among the variables and the value.
+    # Inside `shard_map`, the axes along which its outputs differ from device to device.
+    axes: varying.Axes = eqx.field(static=True, default=varying.NOWHERE)
+    # The further axes along which the solves differ, so that gradients by the data sum over them.
+    shared: varying.Axes = eqx.field(static=True, default=varying.NOWHERE)
 
     def __call__(self, x: Vector) -> tuple[Any, list[Array]]:
         """The outputs, and the arrays of the user's `aux`."""
-        arrays = self.program(self.constants, *self.layout.unpack(x), *self.arguments)
+        inputs = *self.layout.unpack(x), *self.arguments
+        arrays = self.program(self.constants, *inputs, shared=self.shared)
         count = len(self.output_types)
         return self.outputs.unflatten(arrays[:count]), arrays[count:]
 
@@ -82,12 +88,38 @@ _NOT_TRACEABLE = (
 )
 
 
+def pandas_hint(name: str, value: Any) -> str:
+    """What to do about a pandas object, which JAX neither traces nor mixes with its own arrays."""
+    if not any(kind.__module__.partition(".")[0] == "pandas" for kind in type(value).__mro__):
+        return ""
+    kind = type(value).__name__
+    return f"{name} is a pandas {kind}, which JAX cannot trace. Pass {name}.to_numpy() instead."
+
+
+def _explain(error: Exception, args: tuple, subject: str) -> None:
+    """Raises a better error than the one that tracing ended in, if there is one."""
+    untraceable = isinstance(error, _NOT_TRACEABLE)
+    for path, leaf in jax.tree.leaves_with_path(args):
+        hint = pandas_hint("args" + jax.tree_util.keystr(path), leaf)
+        if hint and (untraceable or isinstance(error, TypeError | ValueError)):
+            raise TypeError(f"{hint} Tracing ended in the error above.") from error
+    if untraceable:
+        raise TypeError(
+            f"{subject} must be traceable by JAX. Write it with jax.numpy in place of NumPy or "
+            "math, with jnp.where in place of `if`, without float() on its values, and with "
+            ".to_numpy() of any pandas DataFrame or Series. To keep it in NumPy, wrap it in "
+            "jax.pure_callback and supply `jac`. The error above shows the line."
+        ) from error
+
+
 def trace(
     function: Callable[..., tuple[Any, Any]],
     start: Start,
     args: Any,
     sources: Sequence[Any],
     subject: str = "The objective",
+    *,
+    differentiated: bool = True,
 ) -> tuple[Traced, RebuildAux]:
     """Traces `function(x, *args)`, which returns `(outputs, aux)`.
 
@@ -96,39 +128,50 @@ def trace(
     """
     layout, (arg_leaves, arg_tree) = start.layout, flatten(as_arguments(args))
     data = [native(leaf) for leaf in arg_leaves if is_data(leaf)]
-    fixed_aux = []
+    fixed_aux: list[Any] = []
 
     def flat(leaves: Sequence[Array], data: Sequence[Array]) -> tuple[Any, list]:
         x, traced = layout.tree(leaves, start.rest), iter(data)
         args = arg_tree.unflatten([next(traced) if is_data(a) else a for a in arg_leaves])
         outputs, aux = function(x, *args)
         aux_leaves, aux_tree = jax.tree.flatten(aux)
-        fixed_aux.extend([aux_tree, [None if is_data(a) else a for a in aux_leaves]])
+        fixed_aux[:] = aux_tree, [None if is_data(a) else a for a in aux_leaves]
         return outputs, [jnp.asarray(a) for a in aux_leaves if is_data(a)]
 
-    try:
-        closed, (outputs, aux) = jax.make_jaxpr(flat, return_shape=True)(start.leaves, data)
-    except _NOT_TRACEABLE as error:
-        raise TypeError(
-            f"{subject} must be traceable by JAX. Write it with jax.numpy in place of NumPy or "
-            "math, with jnp.where in place of `if`, and without float() on its values. To keep it "
-            "in NumPy, wrap it in jax.pure_callback and supply `jac`. The error above shows the "
-            "line."
-        ) from error
+    def run(leaves: Sequence[Array]) -> tuple[Any, Any, list, list[varying.Axes]]:
+        try:
+            closed, (outputs, aux) = jax.make_jaxpr(flat, return_shape=True)(leaves, data)
+        except Exception as error:
+            _explain(error, as_arguments(args), subject)
+            raise
+        return closed, outputs, aux, [varying.of_type(aval) for aval in closed.out_avals]
+
+    closed, outputs, aux, types = run(leaves := start.leaves)
+    count = len(types) - len(aux)
+    axes = varying.NOWHERE.union(*types[:count])
+    if any(axes - varying.of(leaf) for leaf in leaves):
+        # Each device has its own problem. The gradient by a shared x would be that of their sum.
+        closed, outputs, aux, types = run([varying.spread(leaf, axes) for leaf in leaves])
 
     def rebuild_aux(arrays: Sequence[Array]) -> Any:
-        traced = iter(arrays)
+        # The `aux` of a problem that the devices share may still be each device's own.
+        kinds = zip(arrays, types[count:], strict=True)
+        traced = (varying.retyped(a, varying.of(a) | own) for a, own in kinds)
         return fixed_aux[0].unflatten([next(traced) if a is None else a for a in fixed_aux[1]])
 
     arrays, tree = flatten(outputs)
+    program = Program(closed, len(leaves))
+    if differentiated:
+        program.check_gradient()
     traced = Traced(
         constants=list(closed.consts),
         arguments=data,
-        program=Program(closed.jaxpr, filter(callable, [*sources, *arg_leaves])),
+        program=program,
         layout=layout,
         outputs=tree,
         output_types=tuple((a.shape, a.dtype) for a in arrays),
         aux_types=tuple((a.shape, a.dtype) for a in aux),
         eps=max(float(jnp.finfo(dtype).eps) for dtype in (arrays[0].dtype, *layout.dtypes)),
+        axes=axes,
     )
     return traced, rebuild_aux

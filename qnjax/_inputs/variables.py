@@ -182,6 +182,7 @@ def read(x0: Any, flat: bool) -> Start:
         leaf, rest[i] = rest[i], None
         if dtype is None:
             dtype = np.result_type(real, np.complex64) if jnp.iscomplexobj(leaf) else real
-        leaves.append(jnp.asarray(leaf, dtype))
+        # A copy, since JAX may go on reading a NumPy array in place.
+        leaves.append(jnp.asarray(leaf.copy() if isinstance(leaf, np.ndarray) else leaf, dtype))
     shapes, dtypes = tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves)
     return Start(Layout(treedef, positions, shapes, dtypes, real, flat), leaves, rest)

@@ -12,6 +12,7 @@ from jax import Array
 
 from qnjax import _vectors as vec
 from qnjax._domains.base import Domain, Face
+from qnjax._inputs.programs import varying
 from qnjax._inputs.tracing import Traced
 from qnjax._inputs.variables import Layout
 from qnjax._point import Point
@@ -55,10 +56,20 @@ class Objective(eqx.Module):
 
     def linearize(self, gradient: Operator, x: Vector) -> Operator:
         """The derivative at x of a `gradient` that calls this objective. It must be symmetric."""
+        if varying.inside():
+            # A linear solve would take on the types of any saved values, and sum over devices.
+            return lambda v: self._linearized(gradient, x)(v)
+        return self._linearized(gradient, x)
+
+    def _linearized(self, gradient: Operator, x: Vector) -> Operator:
         with second_derivatives():
-            if "custom_vjp_call" in self.function.program.operations:  # It has no forward rule.
-                pull = jax.vjp(gradient, x)[1]
-                return lambda v: pull(v)[0]
+            # A `custom_vjp` function that calls itself has no forward rule. One that holds a
+            # `while_loop`, as an ODE solver's does, has only that.
+            if "custom_vjp_call" in self.function.program.operations:
+                with contextlib.suppress(ValueError, TypeError, NotImplementedError, RuntimeError):
+                    pull = jax.vjp(gradient, x)[1]
+                    jax.eval_shape(pull, x)
+                    return lambda v: pull(v)[0]
             return jax.linearize(gradient, x)[1]
 
     def hessian(self, x: Array) -> Matrix:

@@ -57,6 +57,8 @@ def trace(
             value, aux = tracing.pair(value, f"has_aux=True the objective must return {form}")
         return (tracing.real_scalar(value), gradient), aux
 
-    function, rebuild_aux = tracing.trace(outputs, start, args, sources=[fun, jac])
     mode = "given" if jac is True or callable(jac) else "forward" if jac == "forward" else "reverse"
+    function, rebuild_aux = tracing.trace(
+        outputs, start, args, sources=[fun, jac], differentiated=mode == "reverse"
+    )
     return Smooth(function, mode), rebuild_aux

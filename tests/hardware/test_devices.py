@@ -16,7 +16,7 @@ import qnjax
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 
-@pytest.mark.parametrize("check", ["parameters", "explicit", "data", "shard_map", "batch"])
+@pytest.mark.parametrize("check", ["parameters", "explicit", "data", "shard_map", "psum", "batch"])
 def test_on_four_devices(check):
     subprocess.run([sys.executable, SCRIPTS / "sharded.py", check], check=True, timeout=300)
 
