@@ -10,7 +10,8 @@ from jax.core import Tracer
 
 from qnjax._api import options
 from qnjax._derivatives import linear
-from qnjax._inputs import checks, variables
+from qnjax._domains.base import Domain
+from qnjax._inputs import bounds, checks, variables
 from qnjax._inputs.cache import compiled
 from qnjax._objectives import smooth
 from qnjax._objectives.base import Objective
@@ -19,8 +20,18 @@ from qnjax._vectors import Matrix
 
 
 @compiled
-def _inverse_hessian(traced: Objective, leaves: list[Array]) -> tuple[Matrix, Array]:
-    inverse, definite = linear.definite_inverse(traced.hessian(traced.layout.pack(leaves)))
+def _inverse_hessian(
+    traced: Objective, domain: Domain, leaves: list[Array]
+) -> tuple[Matrix, Array]:
+    x = traced.layout.pack(leaves)
+    hessian, free = traced.hessian(x), domain.fitted(x, traced.layout).free(traced(x))
+    if free is None:
+        inverse, definite = linear.definite_inverse(hessian)
+    else:
+        both = free[:, None] & free[None, :]
+        identity = jnp.eye(len(x), dtype=x.dtype)
+        inverse, definite = linear.definite_inverse(jnp.where(both, hessian, identity))
+        inverse = jnp.where(both, inverse, 0)
     # A factor, not a selection, so that the derivatives are NaN as well.
     return inverse * jnp.where(definite, 1, jnp.nan).astype(inverse.dtype), definite
 
@@ -32,6 +43,8 @@ def covariance(
     *,
     has_aux: bool = False,
     jac: Callable[..., Any] | bool | Literal["forward"] | None = None,
+    lower: Any = None,
+    upper: Any = None,
     max_bytes: float | None = None,
 ) -> Array:
     """The inverse of the true Hessian of `fun(x, *args)` at a solution `x`.
@@ -46,6 +59,9 @@ def covariance(
         args: Further arguments of `fun`. Anything but a tuple is one argument.
         has_aux: As for the solvers.
         jac: As for the solvers.
+        lower: The bounds of the solve. A variable that a bound holds has a row and a column of
+            zeros, and the rest is the covariance of the others with that one fixed.
+        upper: As `lower`.
         max_bytes: The largest matrix to allow; 4 GiB by default.
 
     Returns:
@@ -68,12 +84,14 @@ def covariance(
     cure = "Pass only the variables that need error bars"
     checks.check_dense("covariance", layout, given["max_bytes"], cure)
     traced, _ = smooth.trace(fun, start, args, given)
-    inverse, definite = _inverse_hessian(traced, leaves)
+    domain = bounds.read({"lower": lower, "upper": upper}, layout)
+    inverse, definite = _inverse_hessian(traced, domain, leaves)
     if not isinstance(inverse, Tracer) and not definite:
         warnings.warn(
             f"The covariance is NaN, since the Hessian is not positive definite in {layout.dtype}. "
             "Either x is not a minimizer, or the data do not determine some combination of the "
-            "variables. Check result.success, and remove redundant variables or add a prior.",
+            "variables. Check result.success, pass the solve's `lower` and `upper`, and remove "
+            "redundant variables or add a prior.",
             RuntimeWarning,
             stacklevel=2,
         )

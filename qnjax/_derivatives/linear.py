@@ -1,5 +1,10 @@
-"""Solves with the true Hessian. Where it is singular or indefinite they give NaN, never a guess."""
+"""Solves with the true Hessian. What a singular one leaves undetermined is NaN, never a guess.
 
+Going forward, that is all of x. Going back, the right side is the gradient of what the user makes
+of x. If it has no part along the flat directions, every solution gives the same derivative.
+"""
+
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
 from qnjax import _vectors as vec
+from qnjax._derivatives.branches import in_any_lane
 from qnjax._vectors import Matrix, Operator, Scalar, Vector, divide, dot, matrix_of
 
 # A solution for this operator and right side, and whether it can be trusted.
@@ -21,6 +27,9 @@ DIRECT = 128
 # A matrix is singular if its condition number is within this factor of 1/ε. Round-off alone leaves
 # a singular Hessian with a least eigenvalue of several ε.
 MARGIN = 32
+# Powers of ε. At a solution that is right to half its digits, a flat direction is that far from
+# flat, and a gradient that far from orthogonal to it. A quarter of the digits is no such accident.
+NEGLIGIBLE, EVIDENT = 0.5, 0.25
 
 
 def definite_inverse(A: Matrix) -> tuple[Matrix, Array]:
@@ -32,6 +41,29 @@ def definite_inverse(A: Matrix) -> tuple[Matrix, Array]:
     definite = jnp.sum(W**2) < 1 / (MARGIN * float(jnp.finfo(A.dtype).eps))
     W = W * d[None, :]
     return vec.matmul(W.T, W), definite
+
+
+def _semidefinite_solve(A: Matrix, b: Array, diagonal: Array) -> tuple[Array, Array]:
+    """A solution of Az = b, in units where `diagonal` is 1, and whether there is one."""
+    eps, d = float(jnp.finfo(A.dtype).eps), divide(1, vec.root(diagonal))
+    values, V = jnp.linalg.eigh(d[:, None] * A * d[None, :])
+    # An eigenvalue below zero shows how far the error of x has moved the others.
+    blur = jnp.maximum(eps * values[-1], -values[0])
+    flat, c = values <= MARGIN * blur, vec.matmul(d * b, V)
+    w = jnp.where(flat, 0, divide(c, values))
+    leak, size = vec.norm(jnp.where(flat, c, 0)), vec.norm(c)
+    explained = eps**NEGLIGIBLE * size + MARGIN * blur * vec.norm(w)
+    in_range = (leak <= jnp.minimum(explained, eps**EVIDENT * size)) & jnp.all((d > 0) | (b == 0))
+    return d * vec.matmul(V, w), in_range & (blur <= eps**EVIDENT)
+
+
+def _singular_solve(A: Matrix, b: Array) -> tuple[Array, Array]:
+    """Where a variable's own axis is flat, its diagonal entry is round-off, and so is no unit."""
+    diagonal = jnp.diagonal(A)
+    floor = float(jnp.finfo(A.dtype).eps) ** NEGLIGIBLE * diagonal.max()
+    units = jnp.stack([diagonal, jnp.maximum(diagonal, floor)])
+    z, solved = jax.vmap(_semidefinite_solve, (None, None, 0))(A, b, units)
+    return jnp.where(solved[0], z[0], z[1]), solved.any()
 
 
 def _linear_map(A: Operator, b: Vector, forward: Solver, backward: Solver) -> Vector:
@@ -47,6 +79,10 @@ def _linear_map(A: Operator, b: Vector, forward: Solver, backward: Solver) -> Ve
         fill = jnp.where(vec.anywhere(vec.each(lambda a: a != 0, b)), jnp.nan, 0)
         return vec.each(lambda a: jnp.where(valid, a, fill.astype(a.dtype)), x)
 
+    if len(jax.tree.leaves(b)) > 1:
+        # JAX cannot transpose a solve in which some leaf of b is a constant. This adds nothing.
+        nothing = jnp.where(False, vec.total(b), 0)
+        b = vec.each(lambda leaf: leaf + nothing, b)
     return lax.custom_linear_solve(A, b, tangent, cotangent, symmetric=True)
 
 
@@ -68,12 +104,16 @@ class _Iterate(NamedTuple):
     shortest: Scalar  # The least α so far: about the reciprocal of MA's largest eigenvalue.
     sound: Array
     left: Array
+    best: tuple[Vector, Scalar]  # The x with the least rᵀz so far, and that.
 
 
 def _conjugate_gradients(
     A: Operator, M: Operator, b: Vector, most: Array, tolerance: float
 ) -> tuple[Vector, Array]:
     """Nocedal and Wright's Algorithm 5.3, and whether it converged.
+
+    With a singular A, the residual falls only to the round-off in b along the flat directions, and
+    x then runs off along those. So a breakdown at a negligible residual counts as convergence.
 
     JAX's `cg` reports neither that nor the lack of curvature that shows a singular matrix. That of
     lineax does not report the second, and stops by a test that depends on the units of x.
@@ -95,26 +135,37 @@ def _conjugate_gradients(
         beta = divide(rz, now.rz)
         d, shortest = vec.add(z, beta, now.d), jnp.minimum(now.shortest, alpha)
         sound = curved & (rz >= -goal)
-        return _Iterate(x, r, d, rz, 1 + beta * now.stretch, shortest, sound, now.left - 1)
+        best = vec.select(sound & (rz < now.best[1]), (x, rz), now.best)
+        return _Iterate(x, r, d, rz, 1 + beta * now.stretch, shortest, sound, now.left - 1, best)
 
     one, sound = jnp.ones_like(first), (first > 0) & jnp.isfinite(first) | (size == 0)
-    start = _Iterate(vec.zeros_like(b), b, z, first, one, one * jnp.inf, sound, most)
+    x = vec.zeros_like(b)
+    start = _Iterate(x, b, z, first, one, one * jnp.inf, sound, most, (x, first))
     end = lax.while_loop(lambda c: c.sound & (c.rz > goal) & (c.left > 0), iterate, start)
-    return vec.scale(size, end.x), end.sound & (end.rz <= goal)
+    x, least = end.best
+    enough = jnp.where(end.sound, goal, eps ** (2 * NEGLIGIBLE) * first)
+    return vec.scale(size, x), sound & (least <= enough)
 
 
 def solve(A: Operator, b: Vector, M: Operator | None, valid: Array, steps: Array) -> Vector:
     """A⁻¹b for a symmetric A, directly or with a preconditioner M. The solve took `steps`."""
     n, eps = vec.size(b), float(jnp.finfo(vec.dtype(b)).eps)
 
-    def direct(A: Operator, b: Vector) -> tuple[Vector, Array]:
+    def direct(A: Operator, b: Vector, back: bool = False) -> tuple[Vector, Array]:
         flat, unravel = ravel_pytree(b)
         matrix = matrix_of(lambda v: ravel_pytree(A(unravel(v)))[0], flat)
         inverse, definite = definite_inverse(matrix)
-        return unravel(vec.matmul(inverse, flat)), valid & definite
+        found = vec.matmul(inverse, flat), definite
+        if back:
+            found = lax.cond(
+                in_any_lane(valid & ~definite),
+                lambda: vec.select(definite, found, _singular_solve(matrix, flat)),
+                lambda: found,
+            )
+        return unravel(found[0]), valid & found[1]
 
     if n <= DIRECT or M is None:
-        return _linear_map(A, b, direct, direct)
+        return _linear_map(A, b, direct, functools.partial(direct, back=True))
 
     # In floating point, an ill-conditioned system takes many times n products.
     most = jnp.where(valid, jnp.maximum(20_000, 10 * steps), 0)

@@ -29,3 +29,23 @@ def test_standard_errors_of_logistic_fits_under_jit_and_vmap():
 def test_redundant_variables_give_nan_and_a_warning():
     with pytest.warns(RuntimeWarning, match="positive definite"):
         assert np.isnan(qnjax.covariance(lambda x: jnp.sum(x) ** 2, [1.0, -1.0])).all()
+
+
+def test_a_variable_that_a_bound_holds_is_fixed():
+    precision = np.array([[2.0, 1.0], [1.0, 4.0]])
+
+    def misfit(x):
+        return (x - 1) @ precision @ (x - 1) / 2
+
+    held = qnjax.covariance(misfit, [0.0, 1.25], upper=[0, 9])
+    assert_allclose(held, np.diag([0, 1 / 4]))
+    assert_allclose(qnjax.covariance(misfit, [1.0, 1.0], upper=[5, 9]), np.linalg.inv(precision))
+
+
+def test_a_reverse_rule_that_holds_a_loop_as_an_ode_solver_does():
+    def cube(x):
+        return jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, c[1] * x), (0, 1.0))[1]
+
+    ruled = jax.custom_vjp(cube)
+    ruled.defvjp(lambda x: (cube(x), x), lambda x, g: (3 * g * cube(x) / x,))
+    assert_allclose(qnjax.covariance(ruled, 2.0), [[1 / jax.hessian(ruled)(2.0)]])
