@@ -1,6 +1,6 @@
 """Many independent problems in one call."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,18 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import keystr
 
 from qnjax import _driver
-from qnjax._api.methods import METHODS, choose
+from qnjax._api.named import NAMES, choose
 from qnjax._api.prepare import prepare
 from qnjax._hardware.lanes import solve_lanes
 from qnjax._inputs import variables
 from qnjax._inputs.checks import choice
-from qnjax._inputs.tracing import as_arguments, is_data
+from qnjax._inputs.tracing import as_arguments, is_data, pandas_hint
 from qnjax._loop.problem import Problem
 from qnjax._reports.result import Result
 from qnjax._reports.state import State
 from qnjax._vectors import flatten
+
+_UNBOUNDED = {"lower": -np.inf, "upper": np.inf}
 
 
 def minimize_batch(
@@ -41,9 +44,10 @@ def minimize_batch(
         args: Further arguments of `fun`. Anything but a tuple is one argument.
         in_axes: As for `jax.vmap`, over `(x0, *args)`: the batch axis of each, or `None` where all
             problems share it. One integer applies to all of them.
-        method: The name of a solver, such as `"lbfgs"`.
-        **options: That solver's options, which all problems share. `state` may be that of an
-            earlier batch, and `progress` counts finished problems.
+        method: The name of a solver, such as `"lbfgs"` or `"sqp"`.
+        **options: That solver's options, which all problems share. But a bound with one more axis
+            than its variable has the batch as its first axis, `state` may be that of an earlier
+            batch, and `progress` counts finished problems.
 
     Returns:
         A `Result` whose arrays have the batch as their first axis, in the order of the input.
@@ -54,33 +58,79 @@ def minimize_batch(
     >>> print(qnjax.minimize_batch(misfit, 0.0, args=(data,), in_axes=(None, 0)).x)
     [2. 5. 9.]
     """
-    name = choice("method", method.lower() if isinstance(method, str) else method, METHODS)
+    name = choice("method", method.lower() if isinstance(method, str) else method, NAMES)
     parts, given = choose(name, options)
     inputs = (variables.as_arrays(x0, "x0"), *as_arguments(args))
     state = given.get("state")
     resumed = isinstance(state, State) and np.ndim(state.fun) > 0
     leaves, tree = flatten((inputs, state))
     axes = _axes(inputs, in_axes) + [0 if resumed else None] * len(jax.tree.leaves(state))
-    _check_sizes((inputs, state), axes)
+    sizes = _sizes((inputs, state), axes)
     leaves = [a if k is None else _batch_first(a, k) for a, k in zip(leaves, axes, strict=True)]
 
     # The problem is checked and traced on one lane, whose arrays the batch's then replace.
     one = [a if k is None else _lane(a) for a, k in zip(leaves, axes, strict=True)]
     (start, *arguments), state = tree.unflatten(one)
     given = given if state is None else given | {"state": state}
-    prepared = prepare(parts, fun, start, tuple(arguments), given)
+    bounds = _own_bounds(given, start)
+    _check_sizes(sizes | {a.shape[0]: k for k, a in bounds.items() if a.shape[0] not in sizes})
+    far = {k: np.full(a.shape[1:], _UNBOUNDED[k[:5]]) for k, a in bounds.items()}
+    prepared = prepare(parts, fun, start, tuple(arguments), _with_bounds(given, start, far))
     variable, first = prepared.start.layout.positions, len(prepared.start.rest)
     if any(k is not None and i not in variable for i, k in enumerate(axes[:first])):
         raise ValueError("`in_axes` maps an array of x0 that is not a variable. Move it to `args`.")
 
     places = [*variable, *(i for i in range(first, len(one)) if is_data(one[i]))]
     own = [None if axes[i] is None else leaves[i] for i in places]
+    layout = prepared.start.layout
+    if bounds:
+        domains = jax.vmap(lambda own: parts.domain(_with_bounds(given, start, own), layout))
+        own += jax.tree.leaves(domains(bounds))
+    else:
+        own += [None] * len(jax.tree.leaves(prepared.problem.domain))
     raw = solve_lanes(_driver.run, prepared.problem, prepared.start.leaves, _inputs, own)
     return prepared.assemble(raw)
 
 
 def _inputs(problem: Problem, leaves: list[Array]) -> list[Array]:
-    return [*leaves, *problem.objective.function.arguments, *jax.tree.leaves(problem.state)]
+    others = jax.tree.leaves((problem.state, problem.domain))
+    return [*leaves, *problem.objective.function.arguments, *others]
+
+
+def _map_bound(function: Callable[[str, Any, int], Any], side: str, bound: Any, start: Any) -> Any:
+    """`function(name, entry, ndim)` for each entry of a bound, whose variables have that `ndim`."""
+    layout, leaves = variables.read(start, flat=False).layout, jax.tree.leaves_with_path(start)
+    ranks = {keystr(leaves[i][0]): np.ndim(leaves[i][1]) for i in layout.positions}
+
+    def entry(path: tuple, value: Any) -> Any:
+        under = [ndim for key, ndim in ranks.items() if key.startswith(keystr(path))]
+        return function(side + keystr(path), value, min(under)) if under else value
+
+    return jax.tree.map_with_path(
+        entry, bound, is_leaf=lambda path, _: keystr(path) in ranks, is_leaf_takes_path=True
+    )
+
+
+def _own_bounds(given: Mapping[str, Any], start: Any) -> dict[str, Any]:
+    """The entries of `lower` and `upper` that differ from problem to problem, by name."""
+    found = {}
+
+    def note(name: str, entry: Any, ndim: int) -> None:
+        array = variables.as_arrays(entry, name)
+        if eqx.is_array(array) and array.ndim == ndim + 1:
+            found[name] = array
+
+    for side in _UNBOUNDED.keys() & given.keys():
+        _map_bound(note, side, given[side], start)
+    return found
+
+
+def _with_bounds(given: Mapping[str, Any], start: Any, entries: Mapping[str, Any]) -> dict:
+    def entry(name: str, shared: Any, ndim: int) -> Any:
+        return entries.get(name, shared)
+
+    sides = _UNBOUNDED.keys() & given.keys() if entries else ()
+    return {**given, **{side: _map_bound(entry, side, given[side], start) for side in sides}}
 
 
 def _name(position: int) -> str:
@@ -112,6 +162,8 @@ def _axes(inputs: tuple, in_axes: Any) -> list[int | None]:
                     axes.append(None)
                 elif is_data(leaf) and -np.ndim(leaf) <= axis < np.ndim(leaf):
                     axes.append(axis)
+                elif hint := pandas_hint(name, leaf):
+                    raise TypeError(hint)
                 else:
                     raise ValueError(
                         f"`in_axes` maps axis {axis} of {name}, which is a {type(leaf).__name__} "
@@ -120,12 +172,16 @@ def _axes(inputs: tuple, in_axes: Any) -> list[int | None]:
     return axes
 
 
-def _check_sizes(tree: tuple, axes: Sequence[int | None]) -> None:
+def _sizes(tree: tuple, axes: Sequence[int | None]) -> dict[int, str]:
     sizes: dict[int, str] = {}
     for (path, leaf), axis in zip(jax.tree.leaves_with_path(tree), axes, strict=True):
         if axis is not None:
-            name = "state" if path[0].idx else _name(path[1].idx) + jax.tree_util.keystr(path[2:])
+            name = "state" if path[0].idx else _name(path[1].idx) + keystr(path[2:])
             sizes.setdefault(leaf.shape[axis], name)
+    return sizes
+
+
+def _check_sizes(sizes: Mapping[int, str]) -> None:
     if not sizes:
         raise ValueError("`in_axes` maps nothing. Give the batch axis of x0 or of one of `args`.")
     if len(sizes) > 1:
@@ -141,4 +197,4 @@ def _batch_first(array: Any, axis: int) -> Any:
 
 
 def _lane(array: Any) -> Any:
-    return array[0] if len(array) else np.zeros(array.shape[1:], array.dtype)
+    return array[0] if array.shape[0] != 0 else jnp.zeros(array.shape[1:], array.dtype)

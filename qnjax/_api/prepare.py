@@ -20,7 +20,7 @@ from qnjax._objectives import smooth
 from qnjax._objectives.base import Objective
 from qnjax._reports import state
 from qnjax._reports.history import Recorder
-from qnjax._reports.monitor import Callback, Progress
+from qnjax._reports.monitor import Callback, Progress, raising
 from qnjax._reports.reporter import Reporter
 from qnjax._reports.result import Result
 from qnjax._steps.base import Rule
@@ -47,7 +47,8 @@ class Prepared(NamedTuple):
     rebuild_aux: RebuildAux
 
     def run(self) -> Result:
-        return _driver.run(self.problem, self.start.leaves)
+        with raising(self.problem.plan.reporter.callback):
+            return _driver.run(self.problem, self.start.leaves)
 
     def assemble(self, raw: Result) -> Result:
         """`run`'s result in the user's structures, with the leaves that are not arrays put back."""

@@ -33,9 +33,10 @@ def solve_lanes(
     places = where(*tree.unflatten(range(len(every))))
     mapped = tuple(place for place, a in zip(places, own, strict=True) if a is not None)
     own = [a for a in own if a is not None]
+    count = own[0].shape[0]  # It is symbolic under `jax.export`.
     if recorder := problem.plan.reporter.recorder:
-        recorder.check_size(problem.layout, len(own[0]))
-    if len(own[0]) and not staging() and not any(isinstance(a, Tracer) for a in (*every, *own)):
+        recorder.check_size(problem.layout, count)
+    if count != 0 and not staging() and not any(isinstance(a, Tracer) for a in (*every, *own)):
         return _eagerly(_batched(run, mapped), problem, leaves, own)
     return _batched(run, mapped)((problem.replanned(chunked=True), leaves), own)
 
@@ -45,7 +46,7 @@ def _batched(run: Run, mapped: tuple[int, ...]) -> Any:
     def lane(shared: tuple[Problem, list[Array]], own: Sequence[Array]) -> Any:
         every, tree = flatten(shared)
         for place, a in zip(mapped, own, strict=True):
-            every[place] = a.astype(every[place].dtype)
+            every[place] = a if a.dtype == every[place].dtype else a.astype(every[place].dtype)
         return run(*tree.unflatten(every))
 
     return compiled(jax.vmap(lane, (None, 0)))
@@ -58,6 +59,7 @@ def _eagerly(batched: Any, problem: Problem, leaves: list[Array], own: list) -> 
     lane_bytes += (columns + 5) * layout.size * layout.dtype.itemsize
     lane_bytes += reporter.recorder.bytes(layout) if reporter.recorder else 0
     with contextlib.ExitStack() as stack:
+        stack.enter_context(monitor.raising(reporter.callback))
         finished: Callable[[int], Any] = int
         if reporter.progress:
             bar = monitor.new_bar(desc=problem.plan.method, total=len(own[0]), unit="problem")

@@ -38,8 +38,8 @@ def _over_lanes(solve: Solve, chunk: int, batched: Sequence[bool], *leaves: Arra
     own = [a for a, b in zip(leaves, batched, strict=True) if b]
     if chunk == 1:
         return lax.map(lane, own)
-    size = len(own[0])
-    if (chunks := -(-size // chunk)) <= 1:
+    size = own[0].shape[0]
+    if jax.export.is_symbolic_dim(size) or (chunks := -(-size // chunk)) <= 1:
         return jax.vmap(lane)(own)
     # The last lane is repeated to fill the last chunk, so that the loop is compiled only once.
     lanes = jnp.minimum(jnp.arange(chunks * -(-size // chunks)), size - 1).reshape(chunks, -1)

@@ -51,7 +51,7 @@ def share_out(
     count = len(own[0])
     size = piece_size(count, lane_bytes, devices)
     if devices[0].platform == "cpu":
-        own = [np.asarray(a) for a in own]  # Views, which are quicker to slice.
+        own = [a if _is_key(a) else np.asarray(a) for a in own]  # Views are quicker to slice.
     several, free = len(set(devices)) > 1, queue.SimpleQueue[tuple]()
     for device in devices:
         free.put((jax.device_put(shared, device) if several else shared, device))
@@ -68,6 +68,8 @@ def share_out(
                 piece = [a[lanes] for a in own]
                 piece = jax.device_put(piece, device) if several else piece
                 parts, tree = flatten(jax.block_until_ready(function(placed, piece)))
+                kinds = [jax.random.key_impl(a) if _is_key(a) else None for a in parts]
+                parts = [jax.random.key_data(a) if _is_key(a) else a for a in parts]
         finally:
             free.put(worker)
         with lock:
@@ -76,12 +78,19 @@ def share_out(
             finished(stop - start)
         for whole, part in zip(results, parts, strict=True):
             whole[start:stop] = np.asarray(part)[: stop - start]
-        return tree
+        return tree, kinds
 
     with ThreadPoolExecutor(len(devices)) as pool:
         # On an error or an interrupt, `map` cancels the pieces that are left.
-        *_, tree = pool.map(solve, range(0, count, size))
-    return tree.unflatten(jax.device_put(results))
+        *_, (tree, kinds) = pool.map(solve, range(0, count, size))
+    arrays = zip(jax.device_put(results), kinds, strict=True)
+    return tree.unflatten(
+        a if k is None else jax.random.wrap_key_data(a, impl=k) for a, k in arrays
+    )
+
+
+def _is_key(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

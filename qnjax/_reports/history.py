@@ -19,6 +19,8 @@ from qnjax._vectors import Scalar
 class History(eqx.Module):
     """One row for each step, `maxiter + 1` in all. Row 0 is the start; rows after `nit` are NaN.
 
+    While `jax_debug_nans` is on they are infinite instead, so that a healthy solve passes.
+
     Attributes:
         fun: The value.
         grad_norm: The largest entry of the (projected) gradient, which `gtol` tests.
@@ -38,17 +40,24 @@ class History(eqx.Module):
     jac: Any = None
 
 
+def _allowed_filler() -> str:
+    """The first of these that JAX's debugging checks, as they are now set, let by."""
+    return "nan" if not jax.debug_nans.value else "inf" if not jax.debug_infs.value else "max"
+
+
 @dataclasses.dataclass(frozen=True)
 class Recorder:
     rows: int
     full: bool
     max_bytes: float
+    filler: str = dataclasses.field(default_factory=_allowed_filler)
 
     def bytes(self, layout: Layout) -> int:
         return self.rows * (5 + 2 * self.full * layout.size) * layout.dtype.itemsize
 
     def check_size(self, layout: Layout, lanes: int = 1) -> None:
-        if (needed := lanes * self.bytes(layout)) > self.max_bytes:
+        needed = lanes * self.bytes(layout)
+        if not jax.export.is_symbolic_dim(needed) and needed > self.max_bytes:
             whose = "This `history`" if lanes == 1 else f"The `history` of {lanes:,} problems"
             raise ValueError(
                 f"{whose} would take {gibibytes(needed)}, over the limit of "
@@ -63,7 +72,8 @@ class Recorder:
 
     def blank(self, point: Point) -> tuple:
         def rows(leaf: Array) -> Array:
-            return jnp.broadcast_to(jnp.full_like(leaf, jnp.nan), (self.rows, *leaf.shape))
+            filler = jnp.finfo(leaf.dtype).max if self.filler == "max" else float(self.filler)
+            return jnp.broadcast_to(jnp.full_like(leaf, filler), (self.rows, *leaf.shape))
 
         return vec.each(rows, self.row(point, *4 * [point.fun]))
 

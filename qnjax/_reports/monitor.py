@@ -1,9 +1,11 @@
 """Calls to the host from inside the loop: the user's callback, and the progress bar."""
 
+import contextlib
 import dataclasses
+import threading
 import types
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from time import perf_counter
 from typing import Any
 
@@ -12,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qnjax._inputs.program import staging
+from qnjax._inputs.programs.closures import alike
 from qnjax._inputs.variables import Layout
 from qnjax._point import Point
 from qnjax._vectors import Scalar
@@ -42,7 +46,30 @@ class Iterate:
 
 def _same_function(a: Callable, b: Callable) -> bool:
     """Two recorders may be equal, yet each wants its own calls. A method is made at each use."""
-    return a is b or isinstance(a, types.MethodType | types.BuiltinMethodType) and a == b
+    if a is b or isinstance(a, types.MethodType | types.BuiltinMethodType) and a == b:
+        return True
+    return alike(a, b) and not staging()  # What runs later may by then close over other values.
+
+
+# The eager solves that are under way, each with what its callback has raised.
+_WAITING: dict[int, tuple["Callback", list[BaseException]]] = {}
+_LOCK = threading.RLock()
+
+
+@contextlib.contextmanager
+def raising(callback: "Callback | None") -> Iterator[None]:
+    """Raises, on leaving, what the callback has raised. JAX would make it an error of its own."""
+    errors: list[BaseException] = []
+    try:
+        if callback is not None:
+            with _LOCK:
+                _WAITING[id(errors)] = callback, errors
+        yield
+    finally:
+        with _LOCK:
+            _WAITING.pop(id(errors), None)
+    if errors:
+        raise errors[0]
 
 
 def _is_true(answer: Any) -> bool:
@@ -70,6 +97,27 @@ class Callback:
             and list(map(id, self.rest)) == list(map(id, other.rest))
         )
 
+    def _waiting(self) -> list[list[BaseException]]:
+        return [
+            errors for other, errors in _WAITING.values() if alike(self.function, other.function)
+        ]
+
+    def _tell(self, iterate: Iterate) -> bool:
+        with _LOCK:
+            if any(self._waiting()):  # The other lanes of a batch stop too.
+                return True
+        try:
+            return _is_true(self.function(iterate))
+        except StopIteration:
+            return True
+        except BaseException as error:
+            with _LOCK:
+                if not (waiting := self._waiting()):
+                    raise
+                for errors in waiting:
+                    errors.append(error)
+            return True
+
     def __call__(
         self, layout: Layout, due: Array, point: Point, norm: Scalar, nit: Array, nfev: Array
     ) -> Array:
@@ -81,10 +129,7 @@ class Callback:
                 return np.False_
             x, jac = layout.tree(x, self.rest), layout.tree(jac)
             iterate = Iterate(x, float(fun), jac, float(norm), int(nit), int(nfev))
-            try:
-                return np.bool_(_is_true(self.function(iterate)))
-            except StopIteration:
-                return np.True_
+            return np.bool_(self._tell(iterate))
 
         def call() -> Array:
             x, jac = layout.unpack(point.x), layout.unpack(point.jac, gradient=True)

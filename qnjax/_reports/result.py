@@ -1,6 +1,8 @@
 """What a solve returns."""
 
+import dataclasses
 import textwrap
+from collections.abc import ItemsView, Iterator, KeysView, ValuesView
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +20,7 @@ from qnjax._status import Status
 
 
 class Result(eqx.Module):
-    """The outcome of a solve: a pytree with SciPy's field names. `result["x"]` works too.
+    """The outcome of a solve: a pytree with SciPy's field names. It reads as a mapping too.
 
     Attributes:
         x: The last point, shaped like `x0`.
@@ -88,9 +90,39 @@ class Result(eqx.Module):
                 "A Result is indexed by a field's name. For one result of a batch, use "
                 "jax.tree.map(lambda leaf: leaf[i], results)."
             )
-        if name.startswith("_") or not hasattr(self, name):
+        if name.startswith("_") or not hasattr(self, name) or hasattr(dict, name):
             raise KeyError(name)
         return getattr(self, name)
+
+    def keys(self) -> KeysView[str]:
+        """The names of the fields, less `aux` and `history` where there is none."""
+        names = [field.name for field in dataclasses.fields(self) if field.name[0] != "_"]
+        present = [name for name in names if getattr(self, name) is not None]
+        return dict.fromkeys([*present, "njev", "hess_inv", "message"]).keys()
+
+    def values(self) -> ValuesView[Any]:
+        return dict(self).values()
+
+    def items(self) -> ItemsView[str, Any]:
+        return dict(self).items()
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.keys()  # noqa: SIM118
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __len__(self) -> int:
+        return len(self.keys())
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        """One object to NumPy, as a dict is. It would take a result for a list of its keys."""
+        array = np.empty((), object)
+        array[()] = self
+        return array
 
     def __repr__(self) -> str:
         if isinstance(self.status, Tracer) or not eqx.is_array(self.status):

@@ -63,7 +63,10 @@ def test_a_scalar_start_and_an_argument_that_is_branched_on():
 @pytest.mark.parametrize(
     ("fun", "call", "words"),
     [
-        (rosenbrock, {"constraints": {"type": "eq", "fun": sum}}, "constraints"),
+        (rosenbrock, {"constraints": {"type": "eq", "fun": sum}, "method": "BFGS"}, "constraints"),
+        (rosenbrock, {"constraints": {"type": "less", "fun": sum}}, "'eq' or 'ineq'"),
+        (rosenbrock, {"constraints": [scipy.optimize.LinearConstraint([1, 1, 1], 0)]}, "3 entries"),
+        (rosenbrock, {"constraints": scipy.optimize.NonlinearConstraint(sum, 1, 0)}, "`lb`"),
         (rosenbrock, {"hess": scipy.optimize.rosen_hess}, "hess"),
         (rosenbrock, {"method": "Nelder-Mead"}, "Nelder-Mead"),
         (rosenbrock, {"bounds": [(0, 1)] * 3}, "bounds"),

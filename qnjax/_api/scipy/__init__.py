@@ -1,0 +1,1 @@
+"""SciPy's ways of saying things, in our terms. None of this imports its optimizers."""

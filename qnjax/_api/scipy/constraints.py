@@ -1,0 +1,104 @@
+"""SciPy's constraints, as the `eq` and `ineq` of `sqp`."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from qnjax._vectors import matmul
+
+
+class _Range(NamedTuple):
+    """lower ≤ function(x) ≤ upper."""
+
+    name: str
+    function: Callable[[Any], Any]
+    lower: Any
+    upper: Any
+
+    def rows(self, x: Any, equal: bool) -> Array:
+        """The equalities, or else the inequalities: lower ends before upper ones, as in SLSQP."""
+        values = jnp.ravel(jnp.asarray(self.function(x)))
+        try:
+            lower, upper = (np.broadcast_to(a, values.shape) for a in (self.lower, self.upper))
+        except ValueError:
+            raise ValueError(
+                f"{self.name} has {values.size} values, but its `lb` and `ub` have "
+                f"{self.lower.size}."
+            ) from None
+
+        def above(ends: np.ndarray, kept: np.ndarray) -> Array:
+            rows = values if kept.all() else values[kept]
+            return rows - ends[kept].astype(jnp.result_type(values, float))
+
+        if equal:
+            return above(lower, lower == upper)
+        low, high = ((lower < upper) & np.isfinite(ends) for ends in (lower, upper))
+        return jnp.concatenate([above(lower, low), -above(upper, high)])
+
+    def has(self, equal: bool) -> bool:
+        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
+        return bool(np.any(bounded & ((self.lower == self.upper) == equal)))
+
+
+def listed(constraints: Any) -> list[Any]:
+    if constraints is None or isinstance(constraints, Mapping) and not constraints:
+        return []
+    single = isinstance(constraints, Mapping) or not hasattr(constraints, "__iter__")
+    return [constraints] if single else list(constraints)
+
+
+def _from_dict(name: str, given: Mapping[str, Any]) -> _Range:
+    kind, fun, args = given.get("type"), given.get("fun"), given.get("args", ())
+    if not isinstance(kind, str) or kind.lower() not in ("eq", "ineq"):
+        raise ValueError(f"The 'type' of {name} must be 'eq' or 'ineq'; got {kind!r}.")
+    if not callable(fun):
+        raise ValueError(f"The 'fun' of {name} must be a function; got {fun!r}.")
+    upper = 0.0 if kind.lower() == "eq" else np.inf
+    return _Range(name, lambda x: fun(x, *args), np.zeros(()), np.asarray(upper))
+
+
+def _linear(name: str, matrix: Any) -> Callable[[Any], Array]:
+    A = np.atleast_2d(matrix.toarray() if hasattr(matrix, "toarray") else np.asarray(matrix))
+
+    def product(x: Any) -> Array:
+        if getattr(x, "size", None) != A.shape[1]:
+            raise ValueError(f"The `A` of {name} needs x0 to be one array of {A.shape[1]} entries.")
+        return matmul(jnp.asarray(A, x.dtype), x.ravel())
+
+    return product
+
+
+def _read(name: str, given: Any) -> _Range:
+    if isinstance(given, Mapping):
+        return _from_dict(name, given)
+    if not (hasattr(given, "lb") and hasattr(given, "ub")):
+        raise TypeError(
+            f"{name} must be a dict, a LinearConstraint or a NonlinearConstraint, not "
+            f"{type(given).__name__}."
+        )
+    lower, upper = np.broadcast_arrays(
+        *(np.asarray(a, float).ravel() for a in (given.lb, given.ub))
+    )
+    if not np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)):
+        raise ValueError(f"No number lies between the `lb` and the `ub` of {name}.")
+    if np.any(getattr(given, "keep_feasible", False)):
+        text = f"`keep_feasible` of {name} is ignored, as by SLSQP. Only `bounds` always hold."
+        warnings.warn(text, UserWarning, stacklevel=2)
+    if hasattr(given, "A"):
+        return _Range(name, _linear(name, given.A), lower, upper)
+    return _Range(name, getattr(given, "fun", lambda x: x), lower, upper)
+
+
+def sides(constraints: list[Any]) -> dict[str, Any]:
+    """`eq` and `ineq`. Each returns one vector, and takes no notice of the objective's `args`."""
+    ranges = [_read(f"constraints[{k}]", given) for k, given in enumerate(constraints)]
+
+    def side(equal: bool) -> Callable[..., Array] | None:
+        own = [one for one in ranges if one.has(equal)]
+        return (lambda x, *_: jnp.concatenate([r.rows(x, equal) for r in own])) if own else None
+
+    return {"eq": side(True), "ineq": side(False)}
