@@ -1,4 +1,4 @@
-"""Pictures of a solve, drawn from its `history`. They need matplotlib, the `plot` extra."""
+"""Pictures of a solve, drawn from its `history`."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
@@ -13,8 +13,6 @@ from qnjax._reports.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-__all__ = ["convergence", "path"]
 
 _GRID = 200  # Points along each side of a contour plot.
 _LABELS = {
@@ -33,7 +31,7 @@ class _Run(NamedTuple):
     x: Any
 
 
-def _pyplot() -> Any:
+def import_pyplot() -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -100,7 +98,7 @@ def convergence(
         minimum: With `y="fun"`, draw f less this value.
         ax: The axes to draw on; by default, those of a new figure.
     """
-    pyplot = _pyplot()
+    pyplot = import_pyplot()
     checks.choice("y", y, ("grad_norm", "fun", "step_length"))
     checks.choice("x", x, ("nit", "nfev"))
     if minimum is not None and y != "fun":
@@ -169,7 +167,7 @@ def path(
         levels: How many contours to draw.
         ax: The axes to draw on; by default, those of a new figure.
     """
-    pyplot = _pyplot()
+    pyplot = import_pyplot()
     if not callable(fun):
         raise TypeError(f"`fun` must be the objective, not {type(fun).__name__}.")
     levels, groups = checks.count("levels", levels, 1), _groups(results, full=True)

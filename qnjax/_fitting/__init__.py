@@ -1,0 +1,1 @@
+"""`curve_fit`: its inputs, its error bars and its report."""

@@ -1,0 +1,87 @@
+"""A model's misfit to one curve, as an objective."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from qnjax._fitting.parameters import Names
+from qnjax._objectives.squares.losses import Terms
+from qnjax._objectives.squares.objective import Squares
+from qnjax._vectors import divide, matmul, root
+
+# An empty bin weighs as if it expected at least this many counts. Its true curvature is 0, while
+# Fisher's 1/μ grows without end as μ falls, and would slow the steps toward a floor of zero.
+FEWEST_EXPECTED = 0.1
+
+
+class Curve(Squares):
+    """The function gives the model's values. All else depends on `weighed` having been called."""
+
+    y: Any
+    sigma: Any  # `None`, deviations, or a covariance matrix.
+    omitted: Any  # `None` to use every point. Else the points to leave out, besides NaN in y.
+    correlated: bool = eqx.field(static=True)
+    poisson: bool = eqx.field(static=True)
+    absolute: bool = eqx.field(static=True)  # Whether the size of the noise is known.
+    names: Names = eqx.field(static=True)
+    weights: Any = None  # 1/σ, or the inverse of a Cholesky factor.
+
+    def weighed(self) -> "Curve":
+        """The same, with the work done that no evaluation should repeat."""
+        y, sigma = jnp.asarray(self.y), self.sigma
+        real, used, weights = y.real.dtype, jnp.ones(y.shape, bool), None
+        if self.omitted is not None:
+            used = ~(self.omitted | jnp.isnan(y))
+        if self.correlated:
+            identity, both = jnp.eye(y.size, dtype=real), jnp.outer(used, used)
+            L = jnp.linalg.cholesky(jnp.where(both, sigma, identity))
+            weights = solve_triangular(L, identity, lower=True)
+        elif sigma is not None:
+            used &= sigma != jnp.inf
+            weights = 1 / jnp.where(used, jnp.maximum(sigma, 0), 1)
+        if self.omitted is None and sigma is None:
+            return self
+        enough = jnp.sum(used) * (self.size // y.size) >= self.layout.size
+        y = jnp.where(used & enough, y, jnp.where(enough, 0, jnp.inf).astype(real))
+        return dataclasses.replace(self, y=y, sigma=None, omitted=~used & enough, weights=weights)
+
+    @property
+    def fixed(self) -> list[Array]:
+        """The values of the fixed parameters, which are the function's first arguments."""
+        return self.function.arguments[: len(self.names.fixed)]
+
+    @property
+    def points(self) -> Array:
+        """How many real numbers are fitted."""
+        left_out = 0 if self.omitted is None else jnp.sum(self.omitted, dtype=jnp.int32)
+        return jnp.int32(self.size) - left_out * (self.size // self.y.size)
+
+    def residuals(self, output: Array) -> Array:
+        r = output - self.y
+        r = r if self.omitted is None else jnp.where(self.omitted, 0, r)
+        if self.correlated:
+            return matmul(self.weights, r.ravel()).reshape(r.shape)
+        return r if self.weights is None else r * self.weights
+
+    def terms(self, output: Array, exact: bool = False) -> Terms:
+        if not self.poisson:
+            return super().terms(output, exact)
+        mu, y = output if self.omitted is None else jnp.where(self.omitted, 0, output), self.y
+        mu, y = mu.ravel().astype(self.layout.dtype), y.ravel()
+        possible = jnp.where(y > 0, mu > 0, (mu >= 0) & (y == 0))
+        counted = possible & (y > 0)
+        # Half the deviance, μ − y − y log(μ/y), in a form that keeps its digits near μ = y.
+        y_or_1 = jnp.where(counted, y, 1)
+        ratio = jnp.where(counted, mu, 1) / y_or_1
+        excess = (jnp.where(counted, mu, 1) - y_or_1) / y_or_1
+        logarithm = jnp.where(ratio < 0.5, jnp.log(ratio), jnp.log1p(jnp.maximum(excess, -0.5)))
+        deviance = jnp.where(counted, y * (excess - logarithm), jnp.where(possible, mu, jnp.inf))
+        variance = mu if exact else jnp.where(counted, mu, jnp.maximum(mu, FEWEST_EXPECTED))
+        slope = jnp.where(counted, divide(mu - y, mu), 1)
+        if self.omitted is not None:
+            slope = jnp.where(self.omitted.ravel(), 0, slope)
+        return Terms(jnp.sum(deviance), slope * root(variance), divide(1, root(variance)))

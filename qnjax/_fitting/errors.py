@@ -1,0 +1,81 @@
+"""One curve's solve, and the covariance of its parameters."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from qnjax import _driver
+from qnjax._api.least_squares import SquaresResult
+from qnjax._fitting.curve import Curve
+from qnjax._loop.problem import Problem
+from qnjax._objectives.squares import triangles
+from qnjax._objectives.squares.triangles import total
+from qnjax._status import Status
+from qnjax._vectors import Matrix, divide, matmul, root
+
+
+class Solved(NamedTuple):
+    result: SquaresResult
+    covariance: Matrix  # Of the free parameters.
+    points: Array
+    dof: Array
+    at_bound: Array
+
+
+def _factor(curve: Curve, x: Array) -> Matrix:
+    terms, Jt, _ = curve.linearized(x, exact=True)
+    return triangles.triangulate(jnp.concatenate([Jt, terms.r[None]]), tall=True)[:, :-1]
+
+
+@jax.custom_jvp
+def _known_factor(curve: Curve, x: Array, R: Matrix) -> Matrix:
+    """`_factor(curve, x)`, which the loop has left as R. Only a derivative computes it again."""
+    return R
+
+
+@_known_factor.defjvp
+def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
+    return jax.jvp(_factor, primals[:2], tangents[:2])
+
+
+def _inverse(R: Matrix, eps: float) -> tuple[Matrix, Array, Array]:
+    """W, with WWᵀ = (RᵀR)⁻¹ for the parameters that the data determine; those; and R's rank.
+
+    A parameter is determined if no null vector moves it, and then every generalized inverse gives
+    it the same variance (Rao, 1962).
+    """
+    W, scale, null = triangles.scaled_inverse(R)
+    N, W = jnp.where(null, W, 0), jnp.where(null, 0, W)
+    # How much a round-off in the columns is magnified in each parameter.
+    doubt = triangles.DEPENDENT * eps * root(total(W**2, 1))
+    moved = jnp.abs(N) > doubt[:, None] * root(total(N**2, 0))
+    determined = (doubt < 1) & (total(moved.astype(jnp.int32), 1) == 0)
+    return scale[:, None] * W, determined, total((~null).astype(jnp.int32), 0)
+
+
+def solve(problem: Problem, leaves: list[Array]) -> Solved:
+    assert isinstance(problem.objective, Curve)
+    curve, layout = problem.objective.weighed(), problem.layout
+    result = _driver.run(dataclasses.replace(problem, objective=curve), leaves)
+    x = layout.pack(result.x)
+    if curve.poisson or curve.loss.name != "linear":
+        R = _factor(curve, x)
+    else:
+        R = _known_factor(curve, x, result.state.curvature.R)
+
+    W, determined, rank = _inverse(R, curve.eps)
+    dof = curve.points - rank
+    determined &= result.success | (result.status == Status.PRECISION_LIMIT.value)
+    if not curve.absolute:
+        W *= root(divide(2 * result.fun, dof.astype(x.dtype)))
+        determined &= dof > 0
+    small = len(W) <= triangles.FEW
+    covariance = total(W[:, None] * W[None], 2) if small else matmul(W, W.T)
+    covariance = jnp.where(determined[:, None] & determined, covariance, jnp.inf)
+
+    domain, far = problem.domain.fitted(x, layout), jnp.full_like(x, jnp.inf)
+    at_bound = (x == domain.project(-far)) | (x == domain.project(far))
+    return Solved(result, covariance, curve.points, dof, at_bound)

@@ -1,0 +1,144 @@
+"""What `curve_fit` returns."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.core import Tracer
+
+from qnjax._api.least_squares import SquaresResult
+from qnjax._fitting import report
+from qnjax._fitting.curve import Curve
+from qnjax._fitting.errors import solve
+from qnjax._fitting.parameters import Names
+from qnjax._inputs.cache import compiled
+from qnjax._loop.problem import Problem
+from qnjax._vectors import root
+
+
+class Fit(eqx.Module):
+    """A fitted curve, or a stack of them. It unpacks as `popt, pcov`, and prints as a report.
+
+    Attributes:
+        params: The best parameters: a dict if `p0` was one, and else an array.
+        stderr: Their standard errors, in the same form. A fixed parameter has 0. One that the data
+            do not determine has infinity, as do all those of a fit that failed.
+        covariance: Their covariance matrix, in the order of `p0`. A complex parameter has a row for
+            each of its parts.
+        dof: The points that were fitted, less the parameters that they determine.
+        success: Whether the solve converged.
+        result: The solve's `Result`, whose `x` lists the free parameters. Its `residuals` are the
+            model less the data, over `sigma`.
+    """
+
+    covariance: Array
+    dof: Array
+    success: Array
+    result: SquaresResult
+    _params: Any  # A list stands for a dict, whose order JAX would not keep.
+    _stderr: Any
+    _points: Array
+    _at_bound: Array
+    _names: Names = eqx.field(static=True)
+    _loss: str = eqx.field(static=True)
+    _absolute: bool = eqx.field(static=True)
+
+    @property
+    def params(self) -> Any:
+        return self._like_p0(self._params)
+
+    @property
+    def stderr(self) -> Any:
+        return self._like_p0(self._stderr)
+
+    def _like_p0(self, values: Any) -> Any:
+        return dict(zip(self._names.every, values, strict=True)) if self._names.keywords else values
+
+    @property
+    def chi2(self) -> Array:
+        """χ², the sum of the squared residuals. With another `loss`, twice its sum."""
+        return 2 * self.result.fun
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._pair())
+
+    def __getitem__(self, index: int) -> Any:
+        if not isinstance(index, int | slice):
+            raise TypeError("A Fit is indexed as (params, covariance). Did you mean .params[...]?")
+        return self._pair()[index]
+
+    def _pair(self) -> tuple[Any, Array]:
+        # Code that unpacks a fit never sees `success`.
+        if not isinstance(self.success, Tracer) and not np.all(self.success):
+            warnings.warn(f"curve_fit: {self.result.message}", RuntimeWarning, stacklevel=3)
+        return self.params, self.covariance
+
+    def _values(self) -> list[Any]:
+        """Each parameter, in the order of `p0`."""
+        if self._names.keywords:
+            return self._params
+        return [self.params[..., k] for k in range(len(self._names.every))]
+
+    def __repr__(self) -> str:
+        if isinstance(self.success, Tracer) or not eqx.is_array(self.success):
+            return f"Fit with params={self.params!r:.200}"
+        rank, rows = self.success.ndim, []
+        for name, value in zip(self._names.every, map(np.asarray, self._values()), strict=True):
+            parts = {".real": value.real, ".imag": value.imag} if value.dtype.kind == "c" else {}
+            for suffix, part in (parts or {"": value}).items():
+                for index in np.ndindex(value.shape[rank:]):
+                    label = f"{name}{list(index) or ''}{suffix}"
+                    rows.append(report.Row(label, part[(..., *index)], name in self._names.fixed))
+        facts = report.Facts(
+            rows,
+            np.asarray(self.covariance),
+            np.asarray(self._at_bound),
+            np.asarray(self._points),
+            np.asarray(self.dof),
+            np.asarray(self.chi2),
+            np.asarray(self.success),
+            self.result.message,
+            self._loss,
+            self._absolute,
+        )
+        return report.stack(facts) if rank else report.single(facts)
+
+
+@compiled
+def run(problem: Problem, leaves: list[Array]) -> Fit:
+    """The fit of one curve, with the `fixed` parameters put back among the free ones."""
+    curve, solved = problem.objective, solve(problem, leaves)
+    assert isinstance(curve, Curve)
+    result, names = solved.result, curve.names
+    values = names.join(result.x, curve.fixed)
+    sizes = [math.prod(a.shape) * (1 + jnp.iscomplexobj(a)) for a in values]
+    free = np.repeat([name not in names.fixed for name in names.every], sizes)
+    covariance, at_bound = solved.covariance, solved.at_bound
+    if names.fixed:
+        place = np.maximum(np.cumsum(free) - 1, 0)
+        covariance = jnp.where(np.outer(free, free), covariance[np.ix_(place, place)], 0)
+        at_bound = at_bound[place] & free
+
+    errors = []
+    deviations = jnp.split(root(jnp.diagonal(covariance)), np.cumsum(sizes)[:-1])
+    for value, deviation in zip(values, deviations, strict=True):
+        parts = deviation.reshape(-1, *value.shape)
+        errors.append(lax.complex(parts[0], parts[1]) if jnp.iscomplexobj(value) else parts[0])
+    return Fit(
+        covariance=covariance,
+        dof=solved.dof,
+        success=result.success,
+        result=result,
+        _params=values if names.keywords else jnp.stack(values),
+        _stderr=errors if names.keywords else jnp.stack(errors),
+        _points=solved.points,
+        _at_bound=at_bound,
+        _names=names,
+        _loss="poisson" if curve.poisson else curve.loss.name,
+        _absolute=curve.absolute,
+    )

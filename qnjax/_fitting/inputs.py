@@ -1,0 +1,136 @@
+"""The arguments of `curve_fit`, checked against one another and against the model."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qnjax._fitting import data, parameters
+from qnjax._fitting.data import Shape
+from qnjax._fitting.parameters import Names
+from qnjax._inputs import tracing
+from qnjax._vectors import flatten
+
+
+class Lanes(NamedTuple):
+    """An array of one curve's problem."""
+
+    one: Any  # The first curve's.
+    every: Any = None  # With the curves along one leading axis, or `None` if they share it.
+
+
+def lanes(array: Any, shape: Shape, batch: Shape, dtype: Any, name: str) -> Lanes:
+    """`array` has this `shape` for one curve, after the batch's axes if it has them."""
+    if isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.itemsize == 8:
+        array = array.astype(dtype)  # JAX would wrap it around to 32 bits.
+    rank = max(array.ndim - len(shape), 0)
+    lead, own = array.shape[:rank], array.shape[rank:]
+    if lead and not data.fits(lead, batch):
+        wanted = f"the batch has shape {batch}" if batch else "`ydata` is one curve"
+        raise ValueError(f"{name} has the leading axes {lead}, but {wanted}.")
+    array = np.asarray(array) if data.is_known(array) and not lead else array
+    with np.errstate(over="ignore"):
+        one = (array[(0,) * rank] if math.prod(lead) else np.zeros(own)).astype(dtype)
+    one = np.asarray(one) if isinstance(one, np.generic) else one
+    if math.prod(lead) == 1 and lead != batch or not lead:
+        return Lanes(one)
+    xp = np if isinstance(array, np.ndarray) else jnp
+    return Lanes(one, xp.broadcast_to(array, batch + own).reshape(math.prod(batch), *own))
+
+
+class Shapes(NamedTuple):
+    x: Any  # In the form that the model takes.
+    parameters: list[Shape]
+    output: Any  # The shape and dtype of the model's.
+
+
+def values(model: Callable, names: Names, x: Any, params: list[Any], has_aux: bool) -> tuple:
+    """The model's values, and its `aux`."""
+    output, aux = names.call(model, x, params), None
+    if has_aux:
+        output, aux = tracing.pair(output, "has_aux=True the model must return (values, aux)")
+    if output is None or isinstance(output, dict):
+        raise TypeError(f"The model must return an array, not {output!r:.100}.")
+    output = jnp.asarray(output)
+    if output.ndim == 0 and isinstance(x, jax.Array | np.ndarray):  # A constant.
+        output = jnp.broadcast_to(output, x.shape[-1:])
+    return output, aux
+
+
+def kind(start: Any, real: np.dtype) -> np.dtype:
+    return np.result_type(real, np.complex64) if start.dtype.kind == "c" else real
+
+
+def _output(model: Callable, names: Names, x: Any, params: list[Any], has_aux: bool) -> Any:
+    leaves, tree = flatten(x)
+
+    def call(arrays: list[Any], params: list[Any]) -> Any:
+        traced = iter(arrays)
+        x = tree.unflatten([next(traced) if tracing.is_data(a) else a for a in leaves])
+        return values(model, names, x, params, has_aux)[0]
+
+    try:
+        return jax.eval_shape(call, [a for a in leaves if tracing.is_data(a)], params)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            "The model must be traceable by JAX. Write it with jax.numpy in place of NumPy, SciPy "
+            "or math, and with jnp.where in place of `if`. The error above shows the line."
+        ) from error
+
+
+def find_shapes(
+    model: Callable,
+    names: Names,
+    forms: list[Any],
+    starts: list[Any],
+    y: Shape,
+    real: np.dtype,
+    has_aux: bool,
+) -> Shapes:
+    """The first form of xdata, and shapes of the parameters, with which the model suits ydata."""
+    errors = []
+    for x in forms:
+        for shapes in parameters.shapes(names, starts, y):
+            pairs = list(zip(starts, shapes, strict=True))
+            params = [jax.ShapeDtypeStruct(shape, kind(start, real)) for start, shape in pairs]
+            try:
+                output = _output(model, names, x, params, has_aux)
+                batch = data.batch_of(y, output.shape)
+            except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
+                errors.append(error)
+                continue
+            if not names.keywords or all(a.shape in (s, batch + s) for a, s in pairs):
+                return Shapes(x, shapes, output)
+    raise errors[0]
+
+
+def check_values(y: Any, output: Any, poisson: bool, sigma: Any) -> None:
+    """Whether the data suit the model and the loss."""
+    if (y.dtype.kind == "c") != (output.dtype.kind == "c"):
+        raise TypeError(
+            f"`ydata` is {y.dtype}, but the model returns {output.dtype}. Both must be real, or "
+            "both complex."
+        )
+    if poisson and sigma is not None:
+        raise ValueError("loss='poisson' takes no `sigma`: the model gives each count's variance.")
+    if poisson and y.dtype.kind == "c":
+        raise TypeError("loss='poisson' is for counts, but `ydata` is complex.")
+    if poisson and data.is_known(y):
+        data.refuse(np.asarray(y) < 0, "ydata", y, "With loss='poisson' no count is negative.")
+
+
+def check_enough(y: Any, omitted: Any, curve: Shape, unknowns: int) -> None:
+    count, note = math.prod(curve), ""
+    if omitted is not None and y.shape == curve and data.is_known(y) and data.is_known(omitted):
+        count, note = (
+            int(np.sum(~(np.isnan(np.asarray(y)) | omitted))),
+            " that are not missing",
+        )
+    if count * (1 + (y.dtype.kind == "c")) < unknowns:
+        raise ValueError(
+            f"`ydata` has {count} points{note} in a curve, which cannot determine {unknowns} "
+            "parameters. Give more points, or name some parameters in `fixed`."
+        )
