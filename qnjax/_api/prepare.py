@@ -58,7 +58,7 @@ class Prepared(NamedTuple):
             "jac": layout.tree(raw.jac),
             "aux": self.rebuild_aux(raw.aux),
         }
-        return type(raw)(**vars(raw) | trees)
+        return variables.unchecked(type(raw), **vars(raw) | trees)
 
 
 def _known(name: str, value: Any, reason: str) -> int:
@@ -119,7 +119,8 @@ def prepare(method: Method, fun: Any, x0: Any, args: Any, given: Mapping[str, An
     if "state" in given:
         _check_state(given["state"], name, model, start)
         H0 = None
-    problem = Problem(
+    problem = variables.unchecked(
+        Problem,
         objective=objective,
         domain=domain,
         model=model,

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, errors
 
-from qnjax._inputs.program import Program
-from qnjax._inputs.programs import varying
-from qnjax._inputs.variables import Layout, Start, native
+from qnjax._inputs.program import Program, staging
+from qnjax._inputs.programs import memo, purity, varying
+from qnjax._inputs.variables import Layout, Start, native, unchecked
 from qnjax._vectors import Vector, flatten
 
 # Makes the user's `aux` from its arrays.
@@ -120,14 +120,53 @@ def trace(
     subject: str = "The objective",
     *,
     differentiated: bool = True,
+    settings: tuple | None = None,
 ) -> tuple[Traced, RebuildAux]:
     """Traces `function(x, *args)`, which returns `(outputs, aux)`.
 
     The outputs are a tree of arrays, and the first of them sets the precision of the value.
-    `sources` holds the user's own functions, which this one calls.
+    `sources` holds the user's own functions, which this one calls. If `settings` lists all else
+    that it closes over, besides the start, an earlier trace may serve.
     """
-    layout, (arg_leaves, arg_tree) = start.layout, flatten(as_arguments(args))
-    data = [native(leaf) for leaf in arg_leaves if is_data(leaf)]
+    args = as_arguments(args)
+    data = [native(leaf) for leaf in jax.tree.leaves(args) if is_data(leaf)]
+    key, arrays = None, list[Any]()
+    if settings is not None and not staging():
+        key, arrays = _fingerprint(function.__code__, start, args, data, (*sources, *settings))
+    if not (found := key and memo.recall(key, arrays)):
+        try:
+            found = _trace(function, start, args, data)
+        except Exception as error:
+            _explain(error, args, subject)
+            raise
+        if key:
+            memo.remember(key, arrays, *found)
+    (fields, rebuild_aux), constants = found
+    if differentiated:
+        fields["program"].check_gradient()
+    return unchecked(Traced, constants=constants, arguments=data, **fields), rebuild_aux
+
+
+def _fingerprint(
+    code: Any, start: Start, args: tuple, data: Sequence[Any], closed_over: tuple
+) -> tuple[tuple | None, list[Any]]:
+    """All that a trace depends on, if that can be known, and the arrays that this names."""
+    prints, (leaves, tree) = purity.Fingerprints(), flatten(args)
+    fixed = tuple(() if is_data(leaf) else leaf for leaf in leaves)
+    try:
+        values = prints.of((closed_over, fixed, tuple(start.rest)))
+        trees = prints.of_tree(tree), prints.of_tree(start.layout.treedef)
+        types = tuple(map(jax.typeof, (*start.leaves, *data)))
+    except (purity.Unknown, TypeError):  # Tracing will say what is wrong with an argument.
+        return None, []
+    return (code, values, trees, types, start.layout, memo.settings()), prints.arrays
+
+
+def _trace(
+    function: Callable[..., tuple[Any, Any]], start: Start, args: tuple, data: Sequence[Any]
+) -> tuple[tuple[dict[str, Any], RebuildAux], list[Any]]:
+    """The static fields of a `Traced` with what rebuilds its `aux`, and its constants."""
+    layout, (arg_leaves, arg_tree) = start.layout, flatten(args)
     fixed_aux: list[Any] = []
 
     def flat(leaves: Sequence[Array], data: Sequence[Array]) -> tuple[Any, list]:
@@ -139,19 +178,15 @@ def trace(
         return outputs, [jnp.asarray(a) for a in aux_leaves if is_data(a)]
 
     def run(leaves: Sequence[Array]) -> tuple[Any, Any, list, list[varying.Axes]]:
-        try:
-            closed, (outputs, aux) = jax.make_jaxpr(flat, return_shape=True)(leaves, data)
-        except Exception as error:
-            _explain(error, as_arguments(args), subject)
-            raise
+        closed, (outputs, aux) = jax.make_jaxpr(flat, return_shape=True)(leaves, data)
         return closed, outputs, aux, [varying.of_type(aval) for aval in closed.out_avals]
 
-    closed, outputs, aux, types = run(leaves := start.leaves)
+    closed, outputs, aux, types = run(start.leaves)
     count = len(types) - len(aux)
     axes = varying.NOWHERE.union(*types[:count])
-    if any(axes - varying.of(leaf) for leaf in leaves):
+    if any(axes - varying.of(leaf) for leaf in start.leaves):
         # Each device has its own problem. The gradient by a shared x would be that of their sum.
-        closed, outputs, aux, types = run([varying.spread(leaf, axes) for leaf in leaves])
+        closed, outputs, aux, types = run([varying.spread(leaf, axes) for leaf in start.leaves])
 
     def rebuild_aux(arrays: Sequence[Array]) -> Any:
         # The `aux` of a problem that the devices share may still be each device's own.
@@ -160,18 +195,17 @@ def trace(
         return fixed_aux[0].unflatten([next(traced) if a is None else a for a in fixed_aux[1]])
 
     arrays, tree = flatten(outputs)
-    program = Program(closed, len(leaves))
-    if differentiated:
-        program.check_gradient()
-    traced = Traced(
-        constants=list(closed.consts),
-        arguments=data,
-        program=program,
-        layout=layout,
-        outputs=tree,
-        output_types=tuple((a.shape, a.dtype) for a in arrays),
-        aux_types=tuple((a.shape, a.dtype) for a in aux),
-        eps=max(float(jnp.finfo(dtype).eps) for dtype in (arrays[0].dtype, *layout.dtypes)),
-        axes=axes,
-    )
-    return traced, rebuild_aux
+    fields = {
+        "program": Program(closed, len(start.leaves)),
+        "layout": layout,
+        "outputs": tree,
+        "output_types": tuple((a.shape, a.dtype) for a in arrays),
+        "aux_types": tuple((a.shape, a.dtype) for a in aux),
+        "eps": max(
+            float(jnp.finfo(dtype).eps)
+            for dtype in (*(a.dtype for a in arrays[:1]), *layout.dtypes)
+        ),
+        "axes": axes,
+        "shared": varying.NOWHERE,
+    }
+    return (fields, rebuild_aux), list(closed.consts)

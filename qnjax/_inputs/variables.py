@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,6 +15,14 @@ from jax import Array
 from qnjax._vectors import Vector
 
 _ARRAYS = (Array, np.ndarray, np.generic)
+Module = TypeVar("Module", bound=eqx.Module)
+
+
+def unchecked(kind: type[Module], /, **fields: Any) -> Module:
+    """A module with all these fields. Equinox's checks of one take as long as a small solve."""
+    module = object.__new__(kind)
+    vars(module).update(fields)
+    return module
 
 
 def is_typed_array(value: Any) -> bool:
@@ -182,7 +190,10 @@ def read(x0: Any, flat: bool) -> Start:
         leaf, rest[i] = rest[i], None
         if dtype is None:
             dtype = np.result_type(real, np.complex64) if jnp.iscomplexobj(leaf) else real
-        # A copy, since JAX may go on reading a NumPy array in place.
-        leaves.append(jnp.asarray(leaf.copy() if isinstance(leaf, np.ndarray) else leaf, dtype))
+        if not isinstance(leaf, Array):  # A copy, since JAX may go on reading it in place.
+            leaf = jnp.asarray(np.array(leaf, dtype))
+        elif leaf.dtype != dtype or jax.typeof(leaf).weak_type:
+            leaf = jnp.asarray(leaf, dtype)
+        leaves.append(leaf)
     shapes, dtypes = tuple(a.shape for a in leaves), tuple(a.dtype for a in leaves)
     return Start(Layout(treedef, positions, shapes, dtypes, real, flat), leaves, rest)

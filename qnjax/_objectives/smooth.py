@@ -8,7 +8,7 @@ import jax
 from jax import Array
 
 from qnjax._inputs import tracing
-from qnjax._inputs.variables import Start
+from qnjax._inputs.variables import Start, unchecked
 from qnjax._objectives.base import Objective
 from qnjax._point import Point
 from qnjax._vectors import Scalar, Vector
@@ -59,6 +59,11 @@ def trace(
 
     mode = "given" if jac is True or callable(jac) else "forward" if jac == "forward" else "reverse"
     function, rebuild_aux = tracing.trace(
-        outputs, start, args, sources=[fun, jac], differentiated=mode == "reverse"
+        outputs,
+        start,
+        args,
+        sources=[fun, jac],
+        differentiated=mode == "reverse",
+        settings=(bool(given.get("has_aux")),),
     )
-    return Smooth(function, mode), rebuild_aux
+    return unchecked(Smooth, function=function, mode=mode), rebuild_aux

@@ -2,7 +2,10 @@
 
 import functools
 import gc
+import subprocess
+import sys
 import weakref
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -156,7 +159,7 @@ def test_a_program_keeps_no_data_alive(module):
         assert qnjax.bfgs(lambda x: jnp.sum(jax.nn.relu(data - x[0]) ** 2) + x @ x, ZERO).success
         return weakref.ref(data)
 
-    data = solve(module.ones(5000))
+    data = solve(module.ones(500))
     gc.collect()
     assert data() is None
 
@@ -175,3 +178,12 @@ def test_a_buffer_may_be_refilled_once_the_call_has_returned():
         mapped.append(jax.vmap(solution)(jnp.ones(2))[0])
     data[:] = 0
     assert_allclose([plain, mapped], 2 * [[1, 2, 3]])
+
+
+def test_the_second_run_of_a_script_compiles_nothing(tmp_path):
+    def run(goal):
+        command = [sys.executable, Path(__file__).parents[1] / "scripts/persistent.py", tmp_path]
+        return list(map(int, subprocess.check_output([*command, goal], timeout=300).split()))
+
+    misses, _ = run("2")
+    assert misses > 0 and run("3") == [0, misses]

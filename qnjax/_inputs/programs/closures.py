@@ -24,11 +24,11 @@ _DEPTH = 12
 
 
 @functools.lru_cache(256)
-def _assigned(code: types.CodeType) -> frozenset[str]:
+def assigned(code: types.CodeType) -> frozenset[str]:
     """The variables in cells that this code, or a function within it, assigns."""
     writes = ("STORE_DEREF", "DELETE_DEREF")
     own = frozenset(i.argval for i in dis.get_instructions(code) if i.opname in writes)
-    return own.union(*(_assigned(c) for c in code.co_consts if isinstance(c, types.CodeType)))
+    return own.union(*(assigned(c) for c in code.co_consts if isinstance(c, types.CodeType)))
 
 
 def _same_closure(a: types.FunctionType, b: types.FunctionType, depth: int) -> bool:
@@ -46,7 +46,7 @@ def _same_closure(a: types.FunctionType, b: types.FunctionType, depth: int) -> b
             held = u.cell_contents, v.cell_contents
         except ValueError:  # An empty cell.
             return False
-        if name in _assigned(code) or not alike(*held, depth, fixed=package in _LIBRARIES):
+        if name in assigned(code) or not alike(*held, depth, fixed=package in _LIBRARIES):
             return False
     defaults = ((f.__defaults__, tuple((f.__kwdefaults__ or {}).items())) for f in (a, b))
     return alike(next(defaults), next(defaults), depth)

@@ -1,0 +1,80 @@
+"""A function is traced again unless it is sure to trace as it did."""
+
+import math
+import sys
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from qnjax._inputs import variables
+from qnjax._objectives import smooth
+
+K, TABLE, ARRAY, SPACE = 1.0, {"k": 1.0}, np.ones(2), types.SimpleNamespace(k=1.0)
+DEVICE, HERE = jnp.ones(2), types.ModuleType("here")
+
+
+def traced(fun, *args):
+    return smooth.trace(fun, variables.read(np.ones(2), True), args, {})[0]
+
+
+def helper(x):
+    return K * x
+
+
+class Scaled:
+    def __call__(self, x):
+        return K * x.sum()
+
+
+jax.tree_util.register_static(Scaled)
+MODEL = Scaled()
+
+
+@pytest.mark.parametrize(
+    ("fun", "args"),
+    [
+        (lambda x: K * x.sum(), ()),
+        (lambda x: helper(x).sum(), ()),
+        (lambda x: sum(K * a for a in x), ()),
+        (lambda x, f: f(x).sum(), (helper,)),
+        (lambda x: TABLE["k"] * x.sum(), ()),
+        (lambda x: SPACE.k * x.sum(), ()),
+        (lambda x: HERE.k * x.sum(), ()),
+        (lambda x: (lambda module: module.k)(HERE) * x.sum(), ()),
+        (lambda x: ARRAY @ x, ()),
+        (lambda x: float(ARRAY[0]) * x.sum(), ()),
+        (lambda x: DEVICE @ x, ()),
+        (lambda x: globals()["K"] * x.sum(), ()),
+        (lambda x, model: model(x), (MODEL,)),
+    ],
+)
+def test_whatever_a_function_reads_is_read_again(fun, args, monkeypatch):
+    for k in (1.0, 5.0, 1.0):
+        ARRAY[:] = TABLE["k"] = SPACE.k = HERE.k = k
+        monkeypatch.setitem(globals(), "K", k)
+        monkeypatch.setitem(globals(), "DEVICE", jnp.full(2, k))
+        assert_allclose(traced(fun, *args).value(np.ones(2))[0], 2 * k)
+
+
+def test_a_cell_an_integer_and_a_setting_of_jax():
+    def fun(x, power):
+        return (k * x @ x) ** power
+
+    for k, power in [(1, 1), (2, 1), (2, 2)]:
+        assert traced(fun, power).value(np.ones(2))[0] == (2 * k) ** power
+    with jax.default_matmul_precision("highest"):
+        precise = traced(fun, 2).function.program
+    assert precise != traced(fun, 2).function.program
+
+
+def test_only_a_plain_function_is_spared_its_trace():
+    def spared(fun):
+        return traced(fun, 1.0).function.program is traced(fun, 2.0).function.program
+
+    assert spared(lambda x, a: jnp.linalg.norm(jax.nn.relu(helper(x) - a * ARRAY)) * math.pi)
+    assert not spared(lambda x, a: x.sum() * np.random.default_rng(0).random())
+    assert not spared(lambda x, a: print(end="", file=sys.stderr) or x.sum())
