@@ -3,6 +3,7 @@
 from qnjax import _old_paths, optax, plot, updates
 from qnjax._api.batch import minimize_batch
 from qnjax._api.covariance import covariance
+from qnjax._api.least_squares import SquaresResult, least_squares
 from qnjax._api.minimize import minimize
 from qnjax._api.options import Options
 from qnjax._api.secant import secant
@@ -19,6 +20,8 @@ from qnjax._api.solvers import (
 from qnjax._api.sqp import sqp
 from qnjax._curvature.custom import Update
 from qnjax._curvature.family import BroydenStep
+from qnjax._fitting.curve_fit import curve_fit
+from qnjax._fitting.fit import Fit
 from qnjax._objectives.constrained import Multipliers
 from qnjax._reports.constrained import ConstrainedResult
 from qnjax._reports.history import History
@@ -43,6 +46,7 @@ __all__ = [
     "ConstrainedResult",
     "Dogleg",
     "Exact",
+    "Fit",
     "HagerZhang",
     "History",
     "InverseHessian",
@@ -53,6 +57,7 @@ __all__ = [
     "Options",
     "Proposal",
     "Result",
+    "SquaresResult",
     "State",
     "Status",
     "Steihaug",
@@ -62,8 +67,10 @@ __all__ = [
     "bfgs",
     "broyden",
     "covariance",
+    "curve_fit",
     "dfp",
     "lbfgs",
+    "least_squares",
     "minimize",
     "minimize_batch",
     "newton",
