@@ -1,7 +1,7 @@
-"""Everyday statistical models on public data, written as people write them: raw columns, naive starts.
+"""Everyday statistical models, written as people write them: raw columns and naive starts.
 
-The data sets are those that statsmodels and scikit-learn ship. Each model is a function that returns
-its objective `f(p, *data)`, its start, and its data.
+The data sets are those that statsmodels and scikit-learn ship. Each model is a function that
+returns its objective `f(p, *data)`, its start, and its data.
 """
 
 import jax
@@ -35,7 +35,9 @@ def table(name):
 
 def design(name, rows=None):
     data = getattr(sm.datasets, name).load_pandas()
-    return sm.add_constant(np.asarray(data.exog, float))[:rows], np.asarray(data.endog, float)[:rows]
+    return sm.add_constant(np.asarray(data.exog, float))[:rows], np.asarray(data.endog, float)[
+        :rows
+    ]
 
 
 def zeros(X, more=0):
@@ -182,7 +184,12 @@ def trend_in_unix_time():
 @model
 def redundant_power_law():
     d = table("engel")
-    return lambda p, x, y: jnp.sum((p[0] * (p[1] * x) ** p[2] - y) ** 2), np.ones(3), d.income, d.foodexp
+    return (
+        lambda p, x, y: jnp.sum((p[0] * (p[1] * x) ** p[2] - y) ** 2),
+        np.ones(3),
+        d.income,
+        d.foodexp,
+    )
 
 
 # Survival.
@@ -268,7 +275,9 @@ def evidence(K, y):
 
 def process(p, X, y):
     distances = jnp.sum(((X[:, None] - X[None]) / jnp.exp(p[2:])) ** 2, -1)
-    return evidence(jnp.exp(p[0] - distances / 2) + jnp.exp(p[1]) * jnp.eye(len(y), dtype=y.dtype), y)
+    return evidence(
+        jnp.exp(p[0] - distances / 2) + jnp.exp(p[1]) * jnp.eye(len(y), dtype=y.dtype), y
+    )
 
 
 @model
@@ -331,7 +340,9 @@ def runge_kutta(rate, y0, h, steps):
 @model
 def growth_of_output():
     def fun(p, y):
-        return jnp.sum((runge_kutta(lambda u: p[0] * u * (1 - u / p[1]), p[2], 0.25, len(y)) - y) ** 2)
+        return jnp.sum(
+            (runge_kutta(lambda u: p[0] * u * (1 - u / p[1]), p[2], 0.25, len(y)) - y) ** 2
+        )
 
     return fun, [0.05, 20_000, 2700], table("macrodata").realgdp
 

@@ -40,17 +40,22 @@ def trusted_change(
     slopes: tuple[Scalar, Scalar],
     size: Scalar,
     eps: float,
+    ceiling: Scalar | None = None,
 ) -> Scalar:
     """f₊ − f or, where that is round-off, the trapezoid rule on the `slopes` gᵀs and g₊ᵀs.
 
     Near the answer g keeps digits that f has lost, so this lets a solve go on to full precision,
-    and makes it blind to an offset in f. No point above `f_round` gets the benefit.
+    and makes it blind to an offset in f. No point gets the benefit that is clearly above both
+    `f_round`, the value at the start of the round, and the `ceiling`.
     """
     before, after = slopes
+    ceiling = f_round if ceiling is None else jnp.maximum(ceiling, f_round)
     change, trapezoid = f_new - f, (before + after) / 2
-    # Cancellation inside f leaves far more noise than ε|f|. But over a tiny step the trapezoid rule
-    # is exact for any smooth f, so there it is believed within a much wider margin.
-    margin = jnp.where(size <= eps**0.5, widest_noise(f, f_round, eps), noise(f, eps))
+    # Cancellation inside f leaves far more noise than ε|f|. It shows over a tiny step, where the
+    # trapezoid rule is exact for any smooth f, and where the change lies outside both slopes.
+    outside = jnp.abs(change - trapezoid) > jnp.abs(after - before) / 2
+    margin = jnp.where(outside, widest_noise(f, f, eps), noise(f, eps))
+    margin = jnp.where(size <= eps**0.5, widest_noise(f, f_round, eps), margin)
     lost = jnp.maximum(jnp.abs(change), jnp.abs(trapezoid)) <= margin
     unfelt = (change == 0) & (after < before / 2)
-    return jnp.where((lost | unfelt) & (f_new <= f_round), trapezoid, change)
+    return jnp.where((lost | unfelt) & (f_new <= ceiling + noise(ceiling, eps)), trapezoid, change)

@@ -7,7 +7,7 @@ class Status(enum.IntEnum):
     """The codes in `Result.status`. The first four mean what they do in SciPy's BFGS."""
 
     CONVERGED = 0
-    """A tolerance was met or, with none given, x is a minimizer to working precision."""
+    """A tolerance was met or, with none given, f is at its minimum for practical purposes."""
     MAX_ITERATIONS = 1
     """`maxiter` steps were taken."""
     PRECISION_LIMIT = 2
@@ -17,9 +17,9 @@ class Status(enum.IntEnum):
     MAX_EVALUATIONS = 4
     """`maxfun` evaluations were made."""
     STALLED = 5
-    """No step lowers f, yet the gradient is not small: a wrong gradient, a kink, or noise."""
+    """No step lowers f as the gradient promises: a wrong gradient, a kink, or noise."""
     NO_MINIMUM = 6
-    """f keeps falling as x runs away."""
+    """f keeps falling as x runs away, or runs out of digits."""
     DOMAIN_EDGE = 7
     """f falls toward a region where it is not finite."""
     INVALID_BOUNDS = 8
@@ -33,7 +33,9 @@ class Status(enum.IntEnum):
 
 
 # The loop's own codes, which no user sees. It evaluates while the code is at most RUNNING.
-STARTING = -4  # The next evaluation is of the start.
+JUMPING = (
+    -4
+)  # The next evaluation is taken as it is: the start, or a point that the stop has chosen.
 RUNNING = -3
-STARTED = -2  # The start is evaluated, and there is no direction yet.
+JUMPED = -2  # That is done, and there is no direction yet.
 ROUND_OVER = -1  # The model leads nowhere, and the stop is to review the round.

@@ -74,13 +74,15 @@ def _lbfgs(rule: Rule, memory: Any = 10, secant: Any = None) -> Model:
     return Limited(memory, _secant(secant, rule), multiplies=isinstance(rule, TrustRegion))
 
 
+# The weak Wolfe conditions cost no more on smooth functions, and at a kink only they can be met
+# (Lewis and Overton, 2013).
 # For each method: what builds its model from the rule and its own options, and its default rule.
 METHODS: dict[str, tuple[Callable[..., Model], Rule]] = {
-    "bfgs": (_bfgs, Zoom()),
+    "bfgs": (_bfgs, Zoom(strong=False)),
     "dfp": (_dfp, Zoom(c2=0.1)),
-    "broyden": (_broyden, Zoom()),
+    "broyden": (_broyden, Zoom(strong=False)),
     "sr1": (_sr1, Steihaug()),
-    "lbfgs": (_lbfgs, Zoom()),
+    "lbfgs": (_lbfgs, Zoom(strong=False)),
     "newton": (lambda rule: Newton(), Zoom()),
     "steepest_descent": (lambda rule: SteepestDescent(), Zoom()),
 }

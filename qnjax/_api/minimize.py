@@ -50,7 +50,7 @@ def minimize(
 ) -> Result:
     """Takes the place of `jax.scipy.optimize.minimize`, and of SciPy's BFGS, L-BFGS-B and SLSQP.
 
-    Unlike those, with no tolerance given it runs until the working precision allows no progress.
+    Unlike those, with no tolerance given it runs while digits are cheap, and then tests x.
     It also serves as the `method` of SciPy's `minimize` and of its global optimizers, which then
     get an `OptimizeResult`.
 

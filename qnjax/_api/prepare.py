@@ -25,7 +25,7 @@ from qnjax._reports.reporter import Reporter
 from qnjax._reports.result import Result
 from qnjax._steps.base import Rule
 from qnjax._stops.base import Limits, Stop
-from qnjax._stops.probe import Probe
+from qnjax._stops.comeback import Comeback
 
 
 class Method(NamedTuple):
@@ -34,7 +34,7 @@ class Method(NamedTuple):
     name: str
     model: Model
     rule: Rule
-    stop: Stop = Probe()
+    stop: Stop = Comeback()
     objective: Callable[[Any, Start, Any, Mapping], tuple[Objective, RebuildAux]] = smooth.trace
     domain: Callable[[Mapping, Layout], Domain] = bounds.read
     result: type[Result] = Result

@@ -19,6 +19,7 @@ from qnjax._objectives.base import Objective
 from qnjax._reports.result import Result
 from qnjax._status import Status
 from qnjax._steps.lines.unit import UnitStep
+from qnjax._stops.comeback import Comeback
 
 _REFUSED = ("lower", "upper", "line_search", "trust_region", "hess_inv0", "state")
 
@@ -66,7 +67,9 @@ def secant(
     x0, x1 = _starts(x0, x1)
     # A given matrix marks the first round as the user's. The move to x1 replaces it.
     given = checked({**options, "hess_inv0": 1.0})
-    prepared = prepare(Method("secant", model, UnitStep(x1)), fun, x0, args, given)
+    prepared = prepare(
+        Method("secant", model, UnitStep(x1), Comeback(trusts_zero=True)), fun, x0, args, given
+    )
     raw = prepared.run()
     status, success = _verdict(prepared.problem.objective, raw.state.x, raw.status)
     raw = eqx.tree_at(lambda r: (r.status, r.success), raw, (status, success))

@@ -34,7 +34,7 @@ def bfgs(
 ) -> Result:
     """Minimizes `fun(x, *args)` by BFGS: the first choice up to a few thousand variables.
 
-    With no tolerance given, it runs until the working precision allows no more progress.
+    With no tolerance given, it runs while digits are cheap, and then tests that x is a minimizer.
 
     Args:
         fun: The objective, written with JAX. It returns a real scalar.

@@ -67,7 +67,15 @@ class Box(Domain):
         return each(leaf, point.x, point.jac, self.lower, self.upper)
 
     def gradient(self, point: Point) -> Vector:
-        return vec.masked(self.free(point), point.jac)
+        # On a bound the slope may be infinite, as a root's is. Its sign is enough to leave by.
+        g = self._tamed(point.x, point.jac, lambda g: jnp.where(jnp.isnan(g), 0, jnp.sign(g)))
+        return vec.masked(self.free(point), g)
+
+    def _tamed(self, x: Vector, g: Vector, replacement: Callable[[Array], Any]) -> Vector:
+        def leaf(x: Array, g: Array, lower: Array, upper: Array) -> Array:
+            return jnp.where(((x <= lower) | (x >= upper)) & ~jnp.isfinite(g), replacement(g), g)
+
+        return each(leaf, x, g, self.lower, self.upper)
 
     def _inward(self, x: Vector, p: Vector) -> Vector:
         def leaf(x: Array, p: Array, lower: Array, upper: Array) -> Array:
@@ -86,6 +94,20 @@ class Box(Domain):
 
     def is_bent(self, velocity: Vector, p: Vector) -> Array:
         return anywhere(each(jnp.not_equal, velocity, p))
+
+    def path_gradient(self, x: Vector, new: Point) -> Vector:
+        # An infinite slope that pushes back inward stays, and marks the step as too long.
+        def leaf(old: Array, x: Array, g: Array, tamed: Array) -> Array:
+            return jnp.where(jnp.isinf(g) & (jnp.sign(g) == jnp.sign(x - old)), g, tamed)
+
+        return each(leaf, x, new.x, new.jac, self._tamed(new.x, new.jac, jnp.zeros_like))
+
+    def gradient_change(self, old: Point, new: Point) -> Vector:
+        def leaf(a: Array, b: Array) -> Array:
+            known = jnp.isfinite(a) & jnp.isfinite(b)
+            return jnp.where(known, b, 0) - jnp.where(known, a, 0)
+
+        return each(leaf, old.jac, new.jac)
 
     def face(self, point: Point, solved: Array) -> FreeVariables:
         return FreeVariables(each(lambda free: free | ~solved, self.free(point)))

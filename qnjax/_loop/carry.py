@@ -12,7 +12,7 @@ from qnjax._loop.problem import Problem
 from qnjax._point import Point
 from qnjax._reports.reporter import Report
 from qnjax._reports.state import State, stamp
-from qnjax._status import STARTING, Status
+from qnjax._status import JUMPING, Status
 from qnjax._stops.base import Round, Standing
 from qnjax._vectors import Scalar, Vector
 
@@ -70,7 +70,7 @@ def start(problem: Problem, x: Vector) -> Carry:
     x = problem.domain.project(x if state is None else state.x)
     point, none = problem.objective.blank(x), jnp.zeros((), jnp.int32)
     curvature = _first_curvature(problem, x)
-    units = vec.each(jnp.ones_like, x) if state is None else state.units
+    units = vec.each(jnp.ones_like, x) if state is None else vec.each(jnp.abs, state.units)
     snapshot = problem.model.storage.snapshot(curvature)
     return Carry(
         point=point,
@@ -78,10 +78,10 @@ def start(problem: Problem, x: Vector) -> Carry:
         search=problem.rule._blank(point),
         curvature=curvature,
         watch=problem.stop.blank(point),
-        status=none + STARTING,
+        status=none + JUMPING,
         nit=none,
         nfev=none,
-        round=Round(none, none, point.fun, point.fun, units, snapshot),
+        round=Round(none, none, point.fun, point.fun, point.fun, jnp.bool(False), units, snapshot),
         report=problem.plan.reporter.blank(point),
     )
 
@@ -105,13 +105,13 @@ def finish(problem: Problem, carry: Carry) -> Outcome:
         fun=point.fun,
         jac=point.jac,
         curvature=problem.model.storage.save(carry.curvature),
-        units=carry.round.units,
+        units=problem.stop.saved_units(carry.watch, carry.round.units),
         radius=problem.rule._radius(carry.search),
         nit=carry.nit + (0 if before is None else before.nit),
         nfev=carry.nfev + (0 if before is None else before.nfev),
         method=method,
     )
-    norm = problem.stop.gradient_norm(problem.site(point, state.units), carry.search)
+    norm = problem.stop.gradient_norm(problem.site(point, carry.round.units), carry.search)
     history = problem.plan.reporter.close(carry.report, carry.nit, point.fun, norm)
     extra = problem.objective.kept(point, carry.curvature, carry.search)
     return Outcome(state, point.aux, extra, carry.status, carry.nit, carry.nfev, norm, history)

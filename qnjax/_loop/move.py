@@ -34,7 +34,13 @@ def attempt(problem: Problem, carry: Carry) -> Move:
     size = alpha * roundoff.relative_size(p, domain.sizes(old.x), old.units, eps)
     f_new, f_round = jnp.where(finite, new.fun, f), carry.round.fun
     change = roundoff.trusted_change(
-        f, f_new, f_round=f_round, slopes=(before, after), size=size, eps=eps
+        f,
+        f_new,
+        f_round=f_round,
+        ceiling=carry.round.first,
+        slopes=(before, after),
+        size=size,
+        eps=eps,
     )
     trial = Trial(alpha, jnp.where(finite, change, 0), slope, before, size, finite, bent)
     return Move(old, new, s, slope0, after, trial)

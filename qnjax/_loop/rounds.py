@@ -11,7 +11,7 @@ from qnjax._loop.carry import Carry, out_of_budget, standing
 from qnjax._loop.problem import Problem
 from qnjax._reports.state import stamp
 from qnjax._roundoff import noise
-from qnjax._status import ROUND_OVER, RUNNING, STARTED, Status
+from qnjax._status import JUMPED, JUMPING, ROUND_OVER, RUNNING, Status
 from qnjax._stops.base import Decision, Round, Standing, first_true
 from qnjax._vectors import Scalar
 
@@ -31,25 +31,25 @@ def _status(problem: Problem, now: Standing, decided: Array) -> Array:
         decided,
         (valid is not True and jnp.logical_not(valid), Status.INVALID_BOUNDS),
         (~sensible, Status.INVALID_OPTION),
-        (~vec.finite((point.fun, point.x, point.jac)), Status.NON_FINITE_START),
+        (~vec.finite((point.fun, point.x, now.site.g)), Status.NON_FINITE_START),
         *((unfinished & spent, status) for spent, status in out_of_budget(now)),
     )
 
 
-def _best_curvature(problem: Problem, carry: Carry, decision: Decision) -> Any:
+def _best_curvature(problem: Problem, carry: Carry, decision: Decision, first: Array) -> Any:
     storage, best = problem.model.storage, carry.curvature
     if decision.revert is not None:
         best = vec.select(decision.revert, storage.revert(best, carry.round.snapshot), best)
     if problem.state is None:
         return best
     # The first trip taught a resumed model nothing, but may have cost it its oldest pair.
-    return vec.select(carry.status == STARTED, storage.load(problem.state.curvature), best)
+    return vec.select(first, storage.load(problem.state.curvature), best)
 
 
-def _radius(problem: Problem, carry: Carry, begin: Array) -> Scalar:
+def _radius(problem: Problem, carry: Carry, first: Array, again: Array) -> Scalar:
     """The radius for `Rule._begin`."""
-    state, fun, first = problem.state, carry.point.fun, carry.status == STARTED
-    radius = jnp.where(begin, vec.either(first, -1, 0, fun), problem.rule._radius(carry.search))
+    state, fun = problem.state, carry.point.fun
+    radius = jnp.where(first, -1, jnp.where(again, 0, problem.rule._radius(carry.search)))
     if state is None:
         return radius
     same_data = jnp.abs(fun - state.fun) <= noise(state.fun, problem.objective.eps)
@@ -58,32 +58,41 @@ def _radius(problem: Problem, carry: Carry, begin: Array) -> Scalar:
 
 def next_round(problem: Problem, carry: Carry) -> Carry:
     """Ends a round: gives a verdict, or readies the next."""
-    model, last, now = problem.model, carry.round, standing(problem, carry)
-    first, over = carry.status == STARTED, carry.status == ROUND_OVER
+    model, rule, last, now = problem.model, problem.rule, carry.round, standing(problem, carry)
+    over = (carry.status == JUMPED) | (carry.status == ROUND_OVER)
+    first = over & (carry.nfev == 1)
     decision = problem.stop.review(carry.watch, now, first)
-    status = lax.select(first | over, _status(problem, now, decision.status), carry.status)
-    restart = over & (status == RUNNING)
-    begin = first | restart
+    status = lax.select(over, _status(problem, now, decision.status), carry.status)
+    again, detour = over & ~first & (status == RUNNING), decision.detour
+    point = carry.point if detour is None else detour.point
 
     # A saved state, or the user's first matrix, serves until the first restart.
-    resumed = problem.state is not None
+    resumed, restart = problem.state is not None, again & decision.fresh
     given = resumed or problem.H0 is not None or problem.plan.from_hessian
-    units = vec.select(restart if resumed else begin, decision.units, last.units)
-    best = _best_curvature(problem, carry, decision)
-    fresh = model.start(decision.H0, jnp.bool(True), best)
-    curvature = vec.select(restart if given else begin, fresh, best)
+    units = vec.select(again if resumed else first | again, decision.units, last.units)
+    best = _best_curvature(problem, carry, decision, first)
+    fresh = model.start(decision.H0, jnp.asarray(decision.adaptive), best)
+    curvature = vec.select(restart if given else first | restart, fresh, best)
 
-    site, radius = now.site._replace(units=units), _radius(problem, carry, begin)
-    curvature, p, search = problem.rule._begin(model, curvature, site, radius)
+    site, radius = problem.site(point, units), _radius(problem, carry, first, again)
+    curvature, p, search = rule._begin(model, curvature, site, radius)
+    if not given:
+        search = rule._distrust(search, first)
+    if detour is not None:
+        p = vec.select(detour.jump, detour.p, p)
+        status = jnp.where(again & detour.jump, JUMPING, status)
     this_round = Round(
         number=last.number + jnp.int32(restart),
         nit=carry.nit,
-        fun=carry.point.fun,
+        fun=point.fun,
+        first=jnp.where(first, point.fun, last.first),
         descent=-search.slope0,
+        tentative=last.tentative if detour is None else detour.tentative,
         units=units,
         snapshot=model.storage.snapshot(best),
     )
     return carry._replace(
+        point=point,
         p=p,
         search=search,
         curvature=curvature,

@@ -1,6 +1,13 @@
 """What happened, with its numbers, and what to try."""
 
+import jax
+import numpy as np
+
+from qnjax._inputs.variables import Layout
 from qnjax._status import Status
+from qnjax._vectors import Vector
+
+MOST_NAMED = 6
 
 _WORK = "{nit} steps and {nfev} evaluations"
 _WHERE = "f = {fun:.8g} and the largest gradient entry is {norm:.2g}"
@@ -25,12 +32,14 @@ MESSAGES = {
         "state=result.state."
     ),
     Status.STALLED: (
-        f"Stalled after {_WORK}: {_WHERE}, yet no step lowers f. Either the gradient is wrong (try "
+        f"Stalled after {_WORK}: {_WHERE}, yet no step lowers f as the gradient promises. "
+        "Either the gradient is wrong (try "
         "jax.test_util.check_grads), or f has a kink or noise here, and x may still be its minimum."
     ),
     Status.NO_MINIMUM: (
-        f"Found no minimum: f kept falling as x ran away, to {{fun:.3g}} after {_WORK}. Check the "
-        "sign of the objective, or add bounds or a penalty."
+        f"Found no minimum: f kept falling, to {{fun:.3g}} after {_WORK}, as x ran away or out of "
+        "digits. Check the sign of the objective, and look for separable data or a variance that "
+        "can reach 0. Add bounds or a penalty."
     ),
     Status.DOMAIN_EDGE: (
         f"Stopped at the edge of the region where f is finite, after {_WORK}: {_WHERE}. If the "
@@ -57,3 +66,28 @@ def message(status: int, nit: int, nfev: int, fun: float, norm: float, dtype: st
     text = MESSAGES[Status(status)]
     text = text.format(nit=nit, nfev=nfev, fun=fun, norm=norm, dtype=dtype, wider=wider)
     return text.replace(" 1 steps", " 1 step").replace(" 1 evaluations", " 1 evaluation")
+
+
+def undetermined(layout: Layout, units: Vector, lane: tuple[int, ...]) -> str:
+    """A sentence that names the variables whose `units` are negated, if there are any."""
+    parts = jax.tree.leaves(units)
+    if not all(getattr(part, "is_fully_addressable", True) for part in parts):
+        return ""
+    flags = np.concatenate([np.asarray(part)[lane].ravel() < 0 for part in parts])
+    skeleton = layout.treedef.unflatten(range(layout.treedef.num_leaves))
+    paths = [path for path, _ in jax.tree.leaves_with_path(skeleton)]
+    names, count = [], 0
+    for position, shape, dtype in zip(layout.positions, layout.shapes, layout.dtypes, strict=True):
+        own, flags = np.split(flags, [np.prod(shape, dtype=int) * (2 if dtype.kind == "c" else 1)])
+        own = np.asarray(own.reshape(-1, *shape).any(0))
+        leaf = "x" + jax.tree_util.keystr(paths[position])
+        count += int(own.sum())
+        names += [leaf + (str(i.tolist()) if shape else "") for i in np.argwhere(own)[:MOST_NAMED]]
+    if not names:
+        return ""
+    listed = ", ".join(names[:MOST_NAMED])
+    listed += f" and {count - MOST_NAMED:,} more" if count > MOST_NAMED else ""
+    return (
+        f" f is at its minimum for practical purposes, but does not determine {listed}: it barely "
+        "changes along a move there, and further digits would be dear or meaningless."
+    )

@@ -10,7 +10,7 @@ from qnjax import _vectors as vec
 from qnjax._point import Point
 from qnjax._reports.history import Recorder
 from qnjax._reports.monitor import Callback, Progress
-from qnjax._status import RUNNING, STARTING
+from qnjax._status import RUNNING
 from qnjax._steps.base import Move, Verdict
 from qnjax._stops.base import Standing, Stop
 from qnjax._vectors import Scalar
@@ -36,7 +36,7 @@ class Reporter:
     ) -> tuple[Report, Array | bool]:
         """The report after a trip that began with this `status`, and whether the user halts it."""
         (history, wait), point, accept = report, now.site.point, verdict.accept
-        starting, live = status == STARTING, status <= RUNNING
+        starting, live = now.nfev == 1, status <= RUNNING
         norm = stop.gradient_norm(now.site, now.search)
         halted: Array | bool = False
         if self.recorder:

@@ -82,7 +82,10 @@ class Result(eqx.Module):
     def _message(self, lane: tuple[int, ...]) -> str:
         values = (self.status, self.nit, self.nfev, self.fun, self._grad_norm)
         status, nit, nfev, fun, norm = (np.asarray(value)[lane].item() for value in values)
-        return messages.message(status, nit, nfev, fun, norm, self._layout.dtype.name)
+        text = messages.message(status, nit, nfev, fun, norm, self._layout.dtype.name)
+        if status not in (Status.CONVERGED, Status.PRECISION_LIMIT):
+            return text
+        return text + messages.undetermined(self._layout, self.state.units, lane)
 
     def __getitem__(self, name: str) -> Any:
         if not isinstance(name, str):

@@ -26,7 +26,8 @@ class State(eqx.Module):
         fun: Its value.
         jac: Its gradient.
         curvature: The method's matrix, factor or pairs.
-        units: The scale that the solver has guessed for each variable.
+        units: The scale that the solver has guessed for each variable. It is negated for one that
+            f was found not to determine.
         radius: The trust region's radius; 0 with a line search.
         nit: Steps accepted since the first solve began.
         nfev: Evaluations made since then.

@@ -83,6 +83,10 @@ class Rule(eqx.Module):
     ) -> tuple:
         """(curvature, p, state) for the next trial, once the verdict has been carried out."""
 
+    def _distrust(self, state: Any, guessed: Array) -> Any:
+        """The state for a first step whose length is `guessed` from the size of x alone."""
+        return state
+
     def _radius(self, state: Any) -> Scalar:
         """What a resumed solve must know of the state: a trust region's radius, or else 0."""
         return jnp.zeros_like(state.alpha)

@@ -42,7 +42,9 @@ class Round(NamedTuple):
     number: Array
     nit: Array  # At its start.
     fun: Scalar  # At its start.
+    first: Scalar  # f at the start of the solve.
     descent: Scalar  # −gᵀp at its start.
+    tentative: Array  # Whether its steps may be undone, and so are not counted or reported.
     units: Vector
     snapshot: Any  # Of the last model that led anywhere.
 
@@ -66,14 +68,26 @@ class Standing(NamedTuple):
         return self.objective.eps
 
 
+class Detour(NamedTuple):
+    """For a stop that tests an answer by leaving it."""
+
+    point: Point  # Where to stand.
+    p: Vector
+    jump: Array  # Whether the next round is the one step p, taken if finite however f changes.
+    tentative: Array
+
+
 class Decision(NamedTuple):
     """What follows the first evaluation, or the end of a round."""
 
-    status: Array  # RUNNING, to go on with a fresh model.
+    status: Array  # RUNNING, to go on.
     units: Vector
     H0: Vector  # The fresh model's diagonal.
     watch: Any
     revert: Array | None = None  # The round taught nothing, so the model before it comes back.
+    fresh: Array | bool = True  # Whether to go on with a fresh model.
+    adaptive: Array | bool = True  # Whether that may rescale `H0`.
+    detour: Detour | None = None
 
 
 class Stop(eqx.Module):
@@ -93,6 +107,10 @@ class Stop(eqx.Module):
 
         The loop itself deals with senseless options, a start that is not finite, and the budgets.
         """
+
+    def saved_units(self, watch: Any, units: Vector) -> Vector:
+        """`State.units`: negative for each variable that the solve has found f to ignore."""
+        return units
 
     def gradient_norm(self, site: Site, search: Any) -> Scalar:
         """What `gtol` tests, and the reports show."""

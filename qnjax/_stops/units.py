@@ -5,9 +5,9 @@ from jax import Array
 
 from qnjax import _vectors as vec
 from qnjax._curvature.base import Model
-from qnjax._vectors import Vector, divide, each
+from qnjax._vectors import Scalar, Vector, divide, each
 
-# A probe moves x by this fraction: far above round-off in g, yet local.
+# The first trial of a restart moves x by this fraction: far above round-off in g, yet local.
 PROBE = 0.01
 
 
@@ -37,12 +37,14 @@ def guess_units(x: Vector, g: Vector, earlier: Vector) -> Vector:
     return each(unit, size, g)
 
 
-def first_diagonal(model: Model, units: Vector, g: Vector, restart: Array) -> Vector:
-    """The H proportional to `units`² whose step is the model's first, or on a `restart` a probe."""
+def first_diagonal(model: Model, units: Vector, g: Vector, length: Scalar, level: Array) -> Vector:
+    """The H proportional to `units`² whose step moves no variable by more than `length` of them.
+
+    With `level`, units that the model counts as alike are made equal first.
+    """
     info, longest = jnp.finfo(vec.dtype(g)), vec.largest(units)
     if model.alike > 1:
-        alike = vec.either(restart, 1, model.alike, longest)
+        alike = vec.either(level, model.alike, 1, longest)
         units = each(lambda u: jnp.minimum(alike * u, longest), units)
-    length = vec.either(restart, PROBE, model.first_step, longest)
     factor = divide(length, vec.largest(vec.times(units, g)), 1)
     return each(lambda u: jnp.clip(u * factor * u, info.tiny, info.max), units)

@@ -12,7 +12,7 @@ from qnjax._curvature.base import Model, Step
 from qnjax._curvature.inverse import Inverse
 from qnjax._curvature.limited import Limited
 from qnjax._inputs import checks
-from qnjax._stops.units import first_diagonal, guess_units
+from qnjax._stops.units import PROBE, first_diagonal, guess_units
 from qnjax._vectors import Scalar, Vector
 from qnjax.optax._parameters import Parameters, check_fit
 
@@ -85,7 +85,9 @@ class Scaling(NamedTuple):
         units = guess_units(x, g, earlier)
         if not self.adaptive:
             return units, vec.each(jnp.ones_like, x)
-        return units, first_diagonal(self.model, units, g, vec.largest(earlier) > 0)
+        first = vec.largest(earlier) == 0
+        length = vec.either(first, self.model.first_step, PROBE, vec.largest(units))
+        return units, first_diagonal(self.model, units, g, length, level=first)
 
 
 def _last_step(state: ScalingState, x: Vector, g: Vector) -> Step:

@@ -40,8 +40,6 @@ def search(
     reach = roundoff.relative_size(p, params.x, units, params.eps)
     # The rule gives up below the working precision, but coarser parameters stop moving sooner.
     coarseness = params.eps / float(jnp.finfo(dtype).eps)
-    # The loss may differ from one update to the next, so no earlier value can serve as the ceiling.
-    ceiling = f + roundoff.noise(f, eps)
 
     def attempt(carry: tuple) -> tuple:
         line, found, _, seen = carry
@@ -51,8 +49,9 @@ def search(
         slope = vec.dot(jac, p)
         finite = jnp.isfinite(fun) & jnp.isfinite(slope)
         slope, linear, size = jnp.where(finite, slope, 0), alpha * slope0, alpha * reach
+        # The loss may differ from one update to the next, so no earlier value can be the ceiling.
         change = roundoff.trusted_change(
-            f, fun, f_round=ceiling, slopes=(linear, alpha * slope), size=size, eps=eps
+            f, fun, f_round=f, slopes=(linear, alpha * slope), size=size, eps=eps
         )
         change = jnp.where(finite, change, 0)
         trial = Trial(alpha, change, slope, linear, size / coarseness, finite, False)

@@ -214,8 +214,8 @@ def test_a_singular_hessian_gives_nan_for_x_and_the_truth_for_fun(n):
 
 
 def test_a_flat_minimum_and_a_saddle_give_nan():
-    def solution(p):  # Each solve starts at its stationary point.
-        return qnjax.bfgs(lambda x: (x - p[0]) ** 4 + p[1] * (x - p[0]) ** 2, 1.0).x
+    def solution(p):  # Each solve starts at its stationary point, where gtol keeps it.
+        return qnjax.bfgs(lambda x: (x - p[0]) ** 4 + p[1] * (x - p[0]) ** 2, 1.0, gtol=0).x
 
     points = jnp.array([[1.0, 0.0], [1.0, -1.0], [1.0, 1.0]])
     for slopes in jax.jit(jax.vmap(lambda p: both_modes(solution, p)))(points):

@@ -36,7 +36,7 @@ def wolfe_constants(c1: float, c2: float) -> tuple[float, float]:
     return c1, c2
 
 
-def sufficient_decrease(trial: Trial, c1: float) -> Array:
+def sufficient_decrease(trial: Trial, c1: Scalar | float) -> Array:
     return (trial.change <= c1 * trial.linear) & (trial.change < 0)
 
 

@@ -34,7 +34,7 @@ class UnitStep(LineSearch):
         # The second point may lie uphill, and the loop stops at a slope that is not negative.
         state = self._start(-jnp.abs(vec.dot(site.g, p)))
         state = state._replace(inner=jnp.full_like(state.inner, jnp.inf))
-        return curvature, *vec.select(curvature.adaptive, tuple(restart), (p, state))
+        return curvature, *vec.select(radius < 0, (p, state), tuple(restart))
 
     def propose(
         self, state: Scalar, trial: Trial, slope0: Scalar, count: Array

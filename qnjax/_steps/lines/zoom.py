@@ -8,15 +8,20 @@ from jax import Array
 
 from qnjax._steps.base import Trial
 from qnjax._steps.lines import conditions as line
-from qnjax._steps.lines.base import LineSearch, Proposal, growth
+from qnjax._steps.lines.base import LineSearch, LineState, Proposal, growth
 from qnjax._steps.lines.conditions import Sample
 from qnjax._vectors import Scalar, divide, either, select
+
+# The c1 of a solve's first search. Half the size of a logarithm may be three decades, and such a
+# step can cross the basin and land on a plateau, lower than the start but far above its tangent.
+FIRST_DECREASE = 0.3
 
 
 class Bracket(NamedTuple):
     lo: Sample  # The lowest point with sufficient decrease.
     hi: Sample  # The other end or, until there is one, the `lo` before this.
     bracketed: Array
+    c1: Scalar
 
 
 class Zoom(LineSearch):
@@ -25,7 +30,8 @@ class Zoom(LineSearch):
     Args:
         c1: The constant of sufficient decrease.
         c2: The constant of the curvature condition. Smaller is more exact, and dearer.
-        strong: Whether to ask for the strong Wolfe conditions. The weak ones suit kinks.
+        strong: Whether to ask for the strong Wolfe conditions. The weak ones suit kinks, and
+            are what `bfgs`, `lbfgs` and `broyden` use if given no search.
     """
 
     c1: float = eqx.field(static=True)
@@ -39,10 +45,20 @@ class Zoom(LineSearch):
         self.strong = bool(strong)
 
     def start(self, slope0: Scalar) -> Bracket:
-        return Bracket(line.origin(slope0), line.origin(slope0), jnp.zeros((), bool))
+        return Bracket(
+            line.origin(slope0),
+            line.origin(slope0),
+            jnp.zeros((), bool),
+            jnp.full_like(slope0, self.c1),
+        )
+
+    def _distrust(self, state: LineState, guessed: Array) -> LineState:
+        wary = max(self.c1, min(FIRST_DECREASE, self.c2 / 2))
+        c1 = either(guessed, wary, self.c1, state.slope0)
+        return state._replace(inner=state.inner._replace(c1=c1))
 
     def _lower(self, state: Bracket, trial: Trial) -> Array:
-        return line.sufficient_decrease(trial, self.c1) & (trial.change <= state.lo.change)
+        return line.sufficient_decrease(trial, state.c1) & (trial.change <= state.lo.change)
 
     def _surely_accepts(self, state: Bracket, trial: Trial, slope0: Scalar) -> Array:
         return self._lower(state, trial) & line.flat_enough(trial, slope0, self.c2, self.strong)
@@ -50,7 +66,7 @@ class Zoom(LineSearch):
     def propose(
         self, state: Bracket, trial: Trial, slope0: Scalar, count: Array
     ) -> tuple[Bracket, Proposal]:
-        lo, hi, bracketed = state
+        lo, hi, bracketed, c1 = state
         new = line.sample(trial)
         lower, accept = self._lower(state, trial), self._surely_accepts(state, trial, slope0)
         turned = new.slope * (new.alpha - lo.alpha) > 0
@@ -63,7 +79,9 @@ class Zoom(LineSearch):
         farthest = lo.alpha * growth(count, t)
         beyond = jnp.where(exists & (t < 0), line.at(lo, hi, t), farthest)
         alpha = jnp.where(bracketed, inside, jnp.clip(beyond, 2 * lo.alpha, farthest))
-        return Bracket(lo, hi, bracketed), Proposal(accept, alpha, line.width(lo, hi, bracketed))
+        return Bracket(lo, hi, bracketed, c1), Proposal(
+            accept, alpha, line.width(lo, hi, bracketed)
+        )
 
 
 def _safeguarded(lo: Sample, hi: Sample, t: Scalar) -> Scalar:
