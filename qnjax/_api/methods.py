@@ -18,7 +18,8 @@ from qnjax._curvature.factored import Factored
 from qnjax._curvature.limited import Limited
 from qnjax._curvature.rank_one import RankOneDirect, RankOneInverse
 from qnjax._curvature.secant import SECANTS, Secant
-from qnjax._inputs import checks
+from qnjax._domains.base import Domain
+from qnjax._inputs import bounds, checks, geometry
 from qnjax._inputs.checks import choice
 from qnjax._steps.base import Rule
 from qnjax._steps.lines.zoom import Zoom
@@ -87,16 +88,45 @@ METHODS: dict[str, tuple[Callable[..., Model], Rule]] = {
     "steepest_descent": (lambda rule: SteepestDescent(), Zoom()),
 }
 
+# The methods that work in a domain other than all of space, and the options that describe one.
+WITH_DOMAINS = ("bfgs", "lbfgs")
+GEOMETRY = {"l1": geometry.read_l1, "manifold": geometry.read_manifold}
+
 
 @functools.cache
 def _own_options(name: str) -> list[str]:
     return list(inspect.signature(METHODS[name][0]).parameters)[1:]
 
 
+def _domain(name: str, rule: Rule, given: Mapping[str, Any]) -> Callable[..., Domain]:
+    """What reads the domain from the options, if the method can work in it."""
+    asked = [option for option in (*GEOMETRY, "lower", "upper") if option in given]
+    if not asked:
+        return bounds.read
+    option = f"`{asked[0]}`" if asked[0] in GEOMETRY else "`lower` or `upper`"
+    if name not in WITH_DOMAINS:
+        kind = "it" if asked[0] in GEOMETRY else "bounds"
+        raise ValueError(f"{name} takes no {option}. For {kind} use bfgs or lbfgs.")
+    if isinstance(rule, TrustRegion):
+        raise ValueError(
+            f"A solve with {option} needs a line search, which can follow a bent path. Leave "
+            "`trust_region` out."
+        )
+    if "manifold" in asked:
+        if others := [other for other in asked if other != "manifold"]:
+            raise ValueError(f"`manifold` cannot be combined with `{others[0]}`.")
+        if isinstance(given.get("hess_inv0"), str):
+            raise ValueError(
+                "`manifold` cannot be combined with hess_inv0='hessian', which knows nothing of "
+                "the manifold's curvature. Leave `hess_inv0` out."
+            )
+    return GEOMETRY.get(asked[0], bounds.read)
+
+
 def choose(name: str, every: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
     """The parts of a method, and the checked options that all methods share."""
     (build, default), own = METHODS[name], _own_options(name)
-    checks.check_names(name, every, [*own, *options.Options.__annotations__])
+    checks.check_names(name, every, [*own, *GEOMETRY, *options.Options.__annotations__])
     given = options.checked({key: value for key, value in every.items() if key not in own})
     rule = given.get("line_search", given.get("trust_region", default))
     model = build(rule, **{key: every[key] for key in own if every.get(key) is not None})
@@ -106,14 +136,6 @@ def choose(name: str, every: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]
             f"{type(rule).__name__} needs a positive definite matrix, and that of {name} may be "
             "indefinite. Use trust_region=qnjax.Steihaug()."
         )
-    if "lower" in given or "upper" in given:
-        if name not in ("bfgs", "lbfgs"):
-            raise ValueError(f"{name} takes no `lower` or `upper`. For bounds use bfgs or lbfgs.")
-        if isinstance(rule, TrustRegion):
-            raise ValueError(
-                "`lower` and `upper` need a line search, which can follow the edges of the box. "
-                "Leave `trust_region` out."
-            )
     if name == "newton":
         given.setdefault("hess_inv0", "hessian")
-    return Method(name, model, rule), given
+    return Method(name, model, rule, domain=_domain(name, rule, given)), given

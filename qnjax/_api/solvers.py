@@ -27,6 +27,8 @@ def bfgs(
     x0: Any,
     args: Any = (),
     *,
+    l1: Any = None,
+    manifold: Any = None,
     form: Literal["inverse", "cholesky"] | None = None,
     secant: Secant | None = None,
     self_scaling: bool = False,
@@ -40,6 +42,10 @@ def bfgs(
         fun: The objective, written with JAX. It returns a real scalar.
         x0: The start: a number, an array, a list of numbers, or any pytree.
         args: Further arguments of `fun`. Anything but a tuple is one argument.
+        l1: Adds the sum of wᵢ·abs(xᵢ) to `fun`, and gives exact zeros. The weights w are a number,
+            an array, or a prefix of the tree of `x0` with 0 or `None` for no penalty.
+        manifold: One of `qnjax.manifolds`, or a prefix of the tree of `x0` with `None` for a free
+            leaf. The start is projected onto it, and every iterate stays on it.
         form: `"inverse"` holds H. `"cholesky"` holds the factor of B, updated in O(n²); it is the
             default in a trust region.
         secant: `"standard"`, `"yuan"` for Yuan's update by function values, or `"damped"` for
@@ -53,9 +59,8 @@ def bfgs(
     >>> print(result.success, result.x)
     True [3. 3.]
     """
-    return solve(
-        "bfgs", fun, x0, args, form=form, secant=secant, self_scaling=self_scaling, **options
-    )
+    own = {"form": form, "secant": secant, "self_scaling": self_scaling}
+    return solve("bfgs", fun, x0, args, l1=l1, manifold=manifold, **own, **options)
 
 
 def lbfgs(
@@ -63,6 +68,8 @@ def lbfgs(
     x0: Any,
     args: Any = (),
     *,
+    l1: Any = None,
+    manifold: Any = None,
     memory: int = 10,
     secant: Secant | None = None,
     **options: Unpack[Options],
@@ -73,6 +80,8 @@ def lbfgs(
         fun: As for `bfgs`.
         x0: As for `bfgs`. Sharded leaves stay sharded.
         args: As for `bfgs`.
+        l1: As for `bfgs`.
+        manifold: As for `bfgs`.
         memory: How many pairs of vectors to keep.
         secant: As for `bfgs`.
         **options: See `Options`.
@@ -81,7 +90,8 @@ def lbfgs(
     >>> print(qnjax.lbfgs(lambda x: jnp.sum((x - 3) ** 2), [0.0, 1.0], upper=[2, None]).x)
     [2. 3.]
     """
-    return solve("lbfgs", fun, x0, args, memory=memory, secant=secant, **options)
+    own = {"memory": memory, "secant": secant}
+    return solve("lbfgs", fun, x0, args, l1=l1, manifold=manifold, **own, **options)
 
 
 def dfp(fun: Callable[..., Any], x0: Any, args: Any = (), **options: Unpack[Options]) -> Result:
