@@ -1,6 +1,6 @@
 """Quasi-Newton optimization, native to JAX."""
 
-from qnjax import _old_paths, optax, plot, updates
+from qnjax import _old_paths, manifolds, optax, plot, updates
 from qnjax._api.batch import minimize_batch
 from qnjax._api.covariance import covariance
 from qnjax._api.least_squares import SquaresResult, least_squares
@@ -71,6 +71,7 @@ __all__ = [
     "dfp",
     "lbfgs",
     "least_squares",
+    "manifolds",
     "minimize",
     "minimize_batch",
     "newton",

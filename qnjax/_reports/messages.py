@@ -25,7 +25,7 @@ MESSAGES = {
     Status.NON_FINITE_START: (
         f"The start is not finite in x, f or the gradient: {_WHERE}. Start inside the function's "
         "domain. If only the gradient is at fault, look for sqrt, abs or norm at 0, or NaN in the "
-        "unused branch of a jnp.where."
+        "unused branch of a jnp.where. With a `manifold`, x is NaN if it could not be projected."
     ),
     Status.MAX_EVALUATIONS: (
         f"Stopped at maxfun, after {_WORK}: {_WHERE}. Raise maxfun, or go on with "
@@ -50,7 +50,8 @@ MESSAGES = {
     ),
     Status.INVALID_OPTION: (
         "A traced option is senseless: a negative or NaN tolerance or budget, a non-finite `phi`, "
-        "a `hess_inv0` that is not positive definite, or a `state` saved by another method."
+        "a `hess_inv0` that is not positive definite, a weight of `l1` that is negative or not "
+        "finite, or a `state` saved by another method."
     ),
     Status.STOPPED: f"Stopped by the callback after {_WORK}: {_WHERE}.",
     Status.INFEASIBLE: (
