@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from qnjax._derivatives.linear import definite_inverse
 from qnjax._domains.manifold import Manifold
 from qnjax._vectors import divide, matmul
 
@@ -142,6 +143,10 @@ class PositiveDefinite(Manifold):
 
     def tangent(self, x: Array, v: Array) -> Array:
         return _symmetric(v)
+
+    def _at_edge(self, x: Array) -> Array:
+        # There the gradient in these coordinates can vanish though f still falls inward.
+        return ~definite_inverse(x)[1]
 
     # With X = LLᵀ, a step z adds F·lower(z) to L, for a triangular frame F. To keep z as it is then
     # transports a vector, as in Yuan, Huang, Absil and Gallivan (2016), whose frame is L itself.

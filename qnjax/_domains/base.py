@@ -104,6 +104,10 @@ class Domain(eqx.Module):
         """The part of a direction along which a path can leave the site."""
         return p
 
+    def at_edge(self, x: Vector) -> Array | bool:
+        """Whether x is within round-off of a point that an open domain leaves out."""
+        return False
+
     def sizes(self, x: Vector) -> Vector:
         """The size of each variable, up to its sign. A step under ε times this is round-off."""
         return x

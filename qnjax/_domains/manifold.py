@@ -36,6 +36,9 @@ class Manifold(eqx.Module):
         """
         return self.project(x + v)
 
+    def _at_edge(self, x: Array) -> Array | bool:
+        return False
+
     # What the errors say.
 
     _start_needs: ClassVar[str] = "Its `project` gives NaN there."

@@ -87,6 +87,10 @@ class Riemannian(Domain):
     def feasible(self, site: Site, p: Vector) -> Vector:
         return self.tangent(site.x, p)
 
+    def at_edge(self, x: Vector) -> Array:
+        flags = self.each(lambda m, x: jnp.full_like(x, m._at_edge(x)), x, plain=vec.zeros_like(x))
+        return vec.anywhere(flags)
+
     def sizes(self, x: Vector) -> Vector:
         return self.each(lambda m, x: m._size(x), x, plain=x)
 

@@ -43,7 +43,8 @@ MESSAGES = {
     ),
     Status.DOMAIN_EDGE: (
         f"Stopped at the edge of the region where f is finite, after {_WORK}: {_WHERE}. If the "
-        "minimum lies on that edge, give it as `lower` or `upper`, or change the variables."
+        "minimum lies on that edge, give it as `lower` or `upper`, or change the variables. For "
+        "`PositiveDefinite`, that edge is the singular matrices."
     ),
     Status.INVALID_BOUNDS: (
         "The bounds enclose no point: an entry of `lower` is above its `upper`, or one is NaN."

@@ -233,6 +233,7 @@ class Comeback(Stop):
             (met, Status.CONVERGED),
             (settled & divergence.decays(watch.anchor, now.site), Status.NO_MINIMUM),
             (minimum & bottomless, Status.NO_MINIMUM),
+            (minimum & now.site.domain.at_edge(watch.anchor.x), Status.DOMAIN_EDGE),
             (minimum, Status.PRECISION_LIMIT if only_gtol else Status.CONVERGED),
             (hopeless & found.at_edge, Status.DOMAIN_EDGE),
             (hopeless, Status.STALLED),

@@ -100,6 +100,13 @@ def test_a_matrix_that_strays_near_the_singular_ones_comes_back():
         assert_allclose(result.x, A, atol=1e-8)
 
 
+def test_a_singular_matrix_is_no_success():
+    A = np.eye(4) - 0.5  # Its eigenvalues are 1, 1, 1 and −1.
+    result = qnjax.lbfgs(distance, np.eye(4), A, manifold=PositiveDefinite())
+    assert result.status == qnjax.Status.DOMAIN_EDGE
+    assert_allclose(result.x, np.eye(4) - 0.25, atol=1e-6)
+
+
 def test_a_batch_of_rotations_with_a_bad_start_among_them():
     targets, starts = normal(20, 3, 3), normal(20, 3, 3, seed=1)
     starts[-1] = 0
