@@ -95,7 +95,8 @@ def _rule(primals: tuple, tangents: tuple) -> tuple[Point, Point]:
 
     M = functools.partial(model.precondition, model.storage.load(state.curvature))
     right = face.reduce(vec.scale(-1, b))
-    z = linear.solve(face.hessian(A), right, face.preconditioner(M), solved, state.nit)
+    sizes = face.reduce(domain.sizes(jax.lax.stop_gradient(x)))
+    z = linear.solve(face.hessian(A), right, face.preconditioner(M), solved, state.nit, sizes)
     x_dot = face.expand(z) if h is None else vec.add(h, 1, face.expand(z))
 
     def jac_change() -> Vector:

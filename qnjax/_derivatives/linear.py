@@ -27,8 +27,12 @@ DIRECT = 128
 # A matrix is singular if its condition number is within this factor of 1/ε. Round-off alone leaves
 # a singular Hessian with a least eigenvalue of several ε.
 MARGIN = 32
-# Powers of ε. At a solution that is right to half its digits, a flat direction is that far from
-# flat, and a gradient that far from orthogonal to it. A quarter of the digits is no such accident.
+# Flat directions are told from an ill-conditioned tail by a gap of this factor above the round-off
+# in the eigenvalues. Their vectors then err by up to SLACK times what perturbation theory says. In
+# float32 that refused all of 218 ill-conditioned polynomial fits, and gave the true value for all
+# of 24 softmax fits and 66 of 67 Lennard-Jones clusters. With no gap, 14 of those fits were wrong.
+GAP, SLACK = 300, 4
+# Powers of ε: a ratio that the error of a good solution may explain, and one that it cannot.
 NEGLIGIBLE, EVIDENT = 0.5, 0.25
 
 
@@ -43,7 +47,12 @@ def definite_inverse(A: Matrix) -> tuple[Matrix, Array]:
     return vec.matmul(W.T, W), definite
 
 
-def _semidefinite_solve(A: Matrix, b: Array, diagonal: Array) -> tuple[Array, Array]:
+def _is_round_off(size: Scalar, leak: Scalar, terms: Scalar, eps: float) -> Array:
+    """Whether b is the objective's own gradient: nothing but the round-off in terms like Ax."""
+    return (size <= eps**NEGLIGIBLE * terms) & (leak <= MARGIN * eps * terms)
+
+
+def _semidefinite_solve(A: Matrix, b: Array, x: Array, diagonal: Array) -> tuple[Array, Array]:
     """A solution of Az = b, in units where `diagonal` is 1, and whether there is one."""
     eps, d = float(jnp.finfo(A.dtype).eps), divide(1, vec.root(diagonal))
     values, V = jnp.linalg.eigh(d[:, None] * A * d[None, :])
@@ -52,17 +61,20 @@ def _semidefinite_solve(A: Matrix, b: Array, diagonal: Array) -> tuple[Array, Ar
     flat, c = values <= MARGIN * blur, vec.matmul(d * b, V)
     w = jnp.where(flat, 0, divide(c, values))
     leak, size = vec.norm(jnp.where(flat, c, 0)), vec.norm(c)
-    explained = eps**NEGLIGIBLE * size + MARGIN * blur * vec.norm(w)
-    in_range = (leak <= jnp.minimum(explained, eps**EVIDENT * size)) & jnp.all((d > 0) | (b == 0))
+    apart = jnp.all(flat | (values > GAP * blur))
+    explained = MARGIN * eps * size + jnp.where(apart, SLACK * blur * vec.norm(w), 0)
+    in_range = leak <= jnp.minimum(explained, eps**EVIDENT * size)
+    in_range |= _is_round_off(size, leak, vec.norm(d * vec.matmul(A, x)), eps)
+    in_range &= jnp.all((d > 0) | (b == 0))
     return d * vec.matmul(V, w), in_range & (blur <= eps**EVIDENT)
 
 
-def _singular_solve(A: Matrix, b: Array) -> tuple[Array, Array]:
+def _singular_solve(A: Matrix, b: Array, x: Array) -> tuple[Array, Array]:
     """Where a variable's own axis is flat, its diagonal entry is round-off, and so is no unit."""
     diagonal = jnp.diagonal(A)
     floor = float(jnp.finfo(A.dtype).eps) ** NEGLIGIBLE * diagonal.max()
     units = jnp.stack([diagonal, jnp.maximum(diagonal, floor)])
-    z, solved = jax.vmap(_semidefinite_solve, (None, None, 0))(A, b, units)
+    z, solved = jax.vmap(_semidefinite_solve, (None, None, None, 0))(A, b, x, units)
     return jnp.where(solved[0], z[0], z[1]), solved.any()
 
 
@@ -104,16 +116,12 @@ class _Iterate(NamedTuple):
     shortest: Scalar  # The least α so far: about the reciprocal of MA's largest eigenvalue.
     sound: Array
     left: Array
-    best: tuple[Vector, Scalar]  # The x with the least rᵀz so far, and that.
 
 
 def _conjugate_gradients(
     A: Operator, M: Operator, b: Vector, most: Array, tolerance: float
 ) -> tuple[Vector, Array]:
     """Nocedal and Wright's Algorithm 5.3, and whether it converged.
-
-    With a singular A, the residual falls only to the round-off in b along the flat directions, and
-    x then runs off along those. So a breakdown at a negligible residual counts as convergence.
 
     JAX's `cg` reports neither that nor the lack of curvature that shows a singular matrix. That of
     lineax does not report the second, and stops by a test that depends on the units of x.
@@ -135,20 +143,21 @@ def _conjugate_gradients(
         beta = divide(rz, now.rz)
         d, shortest = vec.add(z, beta, now.d), jnp.minimum(now.shortest, alpha)
         sound = curved & (rz >= -goal)
-        best = vec.select(sound & (rz < now.best[1]), (x, rz), now.best)
-        return _Iterate(x, r, d, rz, 1 + beta * now.stretch, shortest, sound, now.left - 1, best)
+        return _Iterate(x, r, d, rz, 1 + beta * now.stretch, shortest, sound, now.left - 1)
 
     one, sound = jnp.ones_like(first), (first > 0) & jnp.isfinite(first) | (size == 0)
-    x = vec.zeros_like(b)
-    start = _Iterate(x, b, z, first, one, one * jnp.inf, sound, most, (x, first))
+    start = _Iterate(vec.zeros_like(b), b, z, first, one, one * jnp.inf, sound, most)
     end = lax.while_loop(lambda c: c.sound & (c.rz > goal) & (c.left > 0), iterate, start)
-    x, least = end.best
-    enough = jnp.where(end.sound, goal, eps ** (2 * NEGLIGIBLE) * first)
-    return vec.scale(size, x), sound & (least <= enough)
+    return vec.scale(size, end.x), end.sound & (end.rz <= goal)
 
 
-def solve(A: Operator, b: Vector, M: Operator | None, valid: Array, steps: Array) -> Vector:
-    """A⁻¹b for a symmetric A, directly or with a preconditioner M. The solve took `steps`."""
+def solve(
+    A: Operator, b: Vector, M: Operator | None, valid: Array, steps: Array, sizes: Vector
+) -> Vector:
+    """A⁻¹b for a symmetric A, directly or with a preconditioner M.
+
+    The solve that led here took `steps`, and its variables have these `sizes`.
+    """
     n, eps = vec.size(b), float(jnp.finfo(vec.dtype(b)).eps)
 
     def direct(A: Operator, b: Vector, back: bool = False) -> tuple[Vector, Array]:
@@ -159,7 +168,9 @@ def solve(A: Operator, b: Vector, M: Operator | None, valid: Array, steps: Array
         if back:
             found = lax.cond(
                 in_any_lane(valid & ~definite),
-                lambda: vec.select(definite, found, _singular_solve(matrix, flat)),
+                lambda: vec.select(
+                    definite, found, _singular_solve(matrix, flat, ravel_pytree(sizes)[0])
+                ),
                 lambda: found,
             )
         return unravel(found[0]), valid & found[1]
@@ -168,10 +179,10 @@ def solve(A: Operator, b: Vector, M: Operator | None, valid: Array, steps: Array
         return _linear_map(A, b, direct, functools.partial(direct, back=True))
 
     # In floating point, an ill-conditioned system takes many times n products.
-    most = jnp.where(valid, jnp.maximum(20_000, 10 * steps), 0)
+    most, tolerance = jnp.where(valid, jnp.maximum(20_000, 10 * steps), 0), eps**0.75
 
     def iterative(A: Operator, b: Vector) -> tuple[Vector, Array]:
-        x, converged = _conjugate_gradients(A, M, b, most, eps**0.75)
+        x, converged = _conjugate_gradients(A, M, b, most, tolerance)
         return x, valid & converged
 
     def probed(A: Operator, b: Vector) -> tuple[Vector, Array]:
@@ -183,4 +194,16 @@ def solve(A: Operator, b: Vector, M: Operator | None, valid: Array, steps: Array
         x, converged = iterative(A, b)
         return x, regular & converged
 
-    return _linear_map(A, b, probed, iterative)
+    def backward(A: Operator, b: Vector) -> tuple[Vector, Array]:
+        # Conjugate gradients converge for a singular A too, if b has no part along the flat.
+        x, converged = iterative(A, b)
+
+        def is_nothing() -> Array:  # As for `_is_round_off`, with the model for units.
+            size, terms = vec.root(dot(b, M(b))), vec.root(dot(sizes, A(sizes)))
+            return size <= MARGIN * tolerance * terms
+
+        doubtful = in_any_lane(valid & ~converged)
+        nothing = lax.cond(doubtful, is_nothing, lambda: jnp.zeros_like(converged)) & valid
+        return vec.masked_by(converged, x), converged | nothing
+
+    return _linear_map(A, b, probed, backward)

@@ -73,7 +73,15 @@ class Objective(eqx.Module):
             return jax.linearize(gradient, x)[1]
 
     def hessian(self, x: Array) -> Matrix:
-        return vec.matrix_of(self.linearize(self.gradient, x), x)
+        try:
+            return vec.matrix_of(self.linearize(self.gradient, x), x)
+        except TypeError as error:
+            if "custom_vjp" not in str(error):
+                raise
+            raise TypeError(
+                "This needs second derivatives of the objective, and JAX cannot differentiate its "
+                "custom_vjp rule again. With diffrax, pass adjoint=diffrax.DirectAdjoint()."
+            ) from error
 
     # At a solution. An objective with constraints overrides these; the others need not.
 

@@ -41,13 +41,12 @@ def test_a_batch_of_constrained_problems():
     assert_allclose(results.x.T, 2 * [-radii / 2**0.5])
 
 
-@pytest.mark.parametrize("shape", ["3, n", "b, 2"])
-def test_export_with_a_symbolic_size(shape):
+def test_export_with_symbolic_sizes():
     def means(rows):
         return qnjax.minimize_batch(lambda x, y: jnp.sum((x - y) ** 2), 0.0, rows, (None, 0)).x
 
     exported = export.export(jax.jit(means))(
-        jax.ShapeDtypeStruct(export.symbolic_shape(shape), float)
+        jax.ShapeDtypeStruct(export.symbolic_shape("b, n"), float)
     )
     rows = np.arange(6.0).reshape(3, 2)
     assert_allclose(exported.call(rows), rows.mean(axis=1))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_digits
 
 import qnjax
+from qnjax._derivatives import linear
 
 
 def test_a_penalty_that_leaves_out_the_bias():
@@ -49,16 +50,30 @@ def test_a_softmax_on_digits(features, dtype):
 
 
 def test_a_molecule_that_is_free_to_move_and_turn():
-    def outputs(size, start):  # The length of a bond, and a coordinate.
+    def outputs(size, start):  # The length of a bond, the energy, and a coordinate.
         def energy(r):
             squares = jnp.sum((r - jnp.roll(r, 1, 0)) ** 2, axis=1)
             return jnp.sum((size**2 / squares) ** 6 - 2 * (size**2 / squares) ** 3)
 
         r = qnjax.bfgs(energy, start).x
-        return jnp.stack([jnp.linalg.norm(r[0] - r[1]), r[0, 0]])
+        return jnp.stack([jnp.linalg.norm(r[0] - r[1]), energy(r), r[0, 0]])
 
     planar = np.array([[0, 0, 0], [1.1, 0, 0], [0.4, 0.9, 0]])
     starts = planar + np.random.default_rng(0).normal(0, 0.1, (8, 3, 3))
     starts[0] = planar
     slopes = jax.jit(jax.vmap(jax.jacrev(outputs), (None, 0)))(1.2, starts)
-    assert_allclose(slopes, 8 * [[1, np.nan]], rtol=1e-7)
+    assert_allclose(slopes, 8 * [[1, 0, np.nan]], atol=1e-7)
+
+
+def test_an_ill_conditioned_system_is_not_taken_for_a_flat_one():
+    rng = np.random.default_rng(0)
+    t = rng.uniform(0, 1, (20, 100))
+    X, y = t[..., None] ** np.arange(8), np.sin(6 * t) + rng.normal(0, 0.1, t.shape)
+
+    def held_out_slope(X, y):  # The right side for the validation loss of a polynomial fit.
+        A = X[:60].T @ X[:60]
+        x = jnp.linalg.solve(A, X[:60].T @ y[:60])
+        b = X[60:].T @ (X[60:] @ x - y[60:])
+        return linear._singular_solve(*(a.astype("float32") for a in (A, b, x)))[1]
+
+    assert not jax.jit(jax.vmap(held_out_slope))(X, y).any()
