@@ -70,7 +70,9 @@ def solve(problem: Problem, leaves: list[Array]) -> Solved:
     dof = curve.points - rank
     determined &= result.success | (result.status == Status.PRECISION_LIMIT.value)
     if not curve.absolute:
-        W *= root(divide(2 * result.fun, dof.astype(x.dtype)))
+        # Data that the model meets exactly are still no better than their round-off.
+        squares = jnp.maximum(2 * result.fun, total(total((curve.eps * R * x) ** 2, 0), 0))
+        W *= root(divide(squares, dof.astype(x.dtype)))
         determined &= dof > 0
     small = len(W) <= triangles.FEW
     covariance = total(W[:, None] * W[None], 2) if small else matmul(W, W.T)

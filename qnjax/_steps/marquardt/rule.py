@@ -27,10 +27,11 @@ ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
 SHRINK, GROW = 0.25, 2.0
 CORRECTION = 0.15  # Of the step's length. From 0.1 to 0.25 does about as well.
 REDUNDANT = 0.125  # Shortens the axis of a variable that only repeats the effect of others.
+# The first radius, as a fraction of x. From 0.1 to 1 solves about as many problems; toward 1 the
+# first step overshoots an oscillation, and toward 0.1 an easy fit takes a step more.
+FIRST = 0.25
 RESTART = 0.01  # The radius of a restart, and the length of a probe, as a fraction of x.
-FAINTEST = (
-    1e-12  # A variable with a smaller share of the largest effect is scaled as if it had this.
-)
+FAINTEST = 1e-12  # A smaller share of the largest effect on the residuals counts as this.
 
 
 class Region(NamedTuple):
@@ -97,13 +98,13 @@ class Marquardt(Rule):
     def _begin(self, model: Model, curvature: Any, site: Site, radius: Scalar) -> tuple:
         (axes, _), point = _axes(site), site.point
         whole = norm(site.x / axes)
-        whole = jnp.where(whole > RESTART, whole, 1)
-        first = jnp.where(radius > 0, radius, jnp.where(radius < 0, whole, RESTART * whole))
-        state = self._blank(point)._replace(radius=first, correcting=jnp.bool(False))
+        whole = jnp.where(whole > RESTART, whole, 1 / FIRST)
+        first = jnp.where(radius > 0, radius, whole * vec.either(radius < 0, FIRST, RESTART, whole))
+        state = self._blank(point)._replace(radius=first)
         p, state = self._propose(model, curvature, site, point, state)
 
-        probe = _probe(site)
         probing = (radius == 0) & jnp.any(unseen(site)) & (state.decrement <= point.extra.noise)
+        probe = vec.branch(probing, lambda: _probe(site), lambda: p)
         length = jnp.where(probing, norm(probe / axes), state.length)
         state = state._replace(
             probing=probing,
@@ -111,7 +112,7 @@ class Marquardt(Rule):
             travel=length,
             predicted=jnp.where(probing, point.extra.noise / POOR**2, state.predicted),
         )
-        return curvature._replace(R=point.extra.R), jnp.where(probing, probe, p), state
+        return curvature._replace(R=point.extra.R), probe, state
 
     def _judge(self, state: Region, move: Move, left: Array) -> tuple[Region, Verdict]:
         old, new, finite = move.old.point, move.new, move.trial.finite
