@@ -40,6 +40,11 @@ class Watch(NamedTuple):
     flat: Array  # Whether it was the same as at x.
 
 
+def _is_told(now: Standing) -> bool:
+    """Whether the user has given a tolerance, which is then pursued as far as round-off allows."""
+    return any(tolerance is not None for tolerance in now.limits[:3])
+
+
 def _negligible(now: Standing) -> Scalar:
     """The decrement that is `CLOSE`, by the variance of what no step could explain."""
     objective: Any = now.objective
@@ -51,7 +56,7 @@ def _is_reached(now: Standing, before: Scalar, local: Array) -> Array:
     decrement, step, x = now.search.decrement, jnp.abs(now.search.full), jnp.abs(site.x)
     negligible = decrement <= _negligible(now)
     # A constant residual makes f large and every decrement negligible, so the step is tested too.
-    close = negligible & jnp.all(step <= eps**0.5 * sizes(site))
+    close = not _is_told(now) and negligible & jnp.all(step <= eps**0.5 * sizes(site))
     # A variable on its way to zero has only its unit to go by.
     still = jnp.all(step <= 2 * eps * x + eps * jnp.where(x < eps**0.5 * site.units, site.units, 0))
     blurred = negligible | (decrement <= linear.blur**2 / 2)
@@ -105,7 +110,8 @@ class Decrement(Stop):
         unfelt |= move.trial.size <= ULPS * now.eps
         collapsed = ~verdict.accept & unfelt & ~(search.predicted < 0) | (search.travel == 0)
         due = now.nfev >= watch.due
-        level = due & (watch.fun - point.fun <= jnp.maximum(LEVEL * point.fun, point.extra.noise))
+        worth = jnp.maximum(0 if _is_told(now) else LEVEL * point.fun, point.extra.noise)
+        level = due & (watch.fun - point.fun <= worth)
         watch = Watch(
             decrement=jnp.where(search.correcting, watch.decrement, search.decrement),
             fun=jnp.where(due, point.fun, watch.fun),

@@ -102,7 +102,7 @@ def test_resuming_history_and_callback():
     first = pickle.loads(pickle.dumps(solve("jennrich", x0, maxiter=3)))
     assert first.status == Status.MAX_ITERATIONS
     rest = qnjax.least_squares(
-        residuals, x0, state=first.state, history=True, maxiter=50, callback=seen.append
+        residuals, x0, state=first.state, gtol=1e-6, history=True, maxiter=50, callback=seen.append
     )
     assert rest.success and rest.state.nit == 3 + rest.nit == 3 + len(seen)
     assert_allclose(rest.history.fun[0], first.fun)

@@ -1,0 +1,110 @@
+"""`least_squares` and `curve_fit` beside their peers, in float64.
+
+    python benchmarks/fitting.py accuracy --nist FOLDER
+    python benchmarks/fitting.py speed
+
+FOLDER holds the .dat files of NIST's nonlinear regression sets. A fit counts as solved with four
+certified digits in every parameter, or with the certified sum of squares.
+"""
+
+import argparse
+import re
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+import problems
+import scipy.optimize
+
+import qnjax
+
+jax.config.update("jax_enable_x64", True)
+
+TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 5000}
+SCIPY = {"SciPy trf": {}, "SciPy lm": {"method": "lm"}, "SciPy trf, tolerances off": TIGHT}
+TIMES = np.linspace(-4, 4, 64)
+
+
+def accuracy(folder):
+    counts = {name: [] for name in ("qnjax", *SCIPY)}
+    for name, model in problems.NIST_MODELS.items():
+        lines = (Path(folder) / f"{name}.dat").read_text().splitlines()
+        rows = [row.split("=")[1].split() for row in lines[40:60] if re.match(r"\s*b\d+ *=", row)]
+        *starts, certified, _ = np.array(rows, float).T
+        y, *xs = np.loadtxt(lines[60:]).T
+        y = np.log(y) if name == "Nelson" else y
+        residuals = jax.jit(lambda b, model=model, xs=xs, y=y: model(b, *map(jnp.array, xs)) - y)
+        jacobian, least = jax.jit(jax.jacfwd(residuals)), np.sum(residuals(certified) ** 2)
+        for x0 in starts:
+            results = [qnjax.least_squares(residuals, x0)]
+            for options in SCIPY.values():
+                results.append(scipy.optimize.least_squares(residuals, x0, jacobian, **options))
+            for column, result in zip(counts.values(), results, strict=True):
+                solved = problems.correct_digits(result.x, certified) >= 4
+                solved |= np.sum(residuals(result.x) ** 2) <= least * (1 + 1e-9)
+                column.append(int(result.nfev) if solved else np.nan)
+    for name, column in counts.items():
+        typical = np.exp(np.nanmean(np.log(column)))
+        print(f"{name:28} solves {np.isfinite(column).sum()} of 54, in {typical:.1f} evaluations")
+
+
+def peak(t, height, centre, width, floor, xp=jnp):
+    return height * xp.exp(-(((t - centre) / width) ** 2) / 2) + floor
+
+
+def oscillation(t, height, phase, speed, damping, xp=jnp):
+    return height * xp.exp(-damping * (t + 4)) * xp.cos(speed * t / 2 + phase)
+
+
+def seconds(run, repeats=7):
+    """Of the first call, and the median of later ones."""
+    times = []
+    for _ in range(1 + repeats):
+        began = time.perf_counter()
+        jax.block_until_ready(run())
+        times.append(time.perf_counter() - began)
+    return times[0], np.median(times[1:])
+
+
+def speed(model, count):
+    rng, p0 = np.random.default_rng(0), np.array([1.5, 0, 1, 0.2])
+    truth = rng.uniform([1, -1, 0.5, 0], [3, 1, 1.5, 0.5], (count, 4))
+    curves = model(TIMES, *truth.T[..., None], xp=np) + 0.05 * rng.normal(size=(count, 64))
+
+    def by_optimistix(y):
+        solver = optimistix.LevenbergMarquardt(rtol=1e-5, atol=1e-5)
+        return optimistix.least_squares(
+            lambda p, _: model(TIMES, *p) - y, solver, p0, max_steps=200, throw=False
+        ).value
+
+    def by_scipy():
+        for y in curves[: count // 16]:
+            scipy.optimize.curve_fit(lambda t, *p: model(t, *p, xp=np), TIMES, y, p0)
+
+    first, ours = seconds(lambda: qnjax.curve_fit(model, TIMES, curves, p0))
+    mapped = [
+        jax.jit(lambda ys, size=size: jax.lax.map(by_optimistix, ys, batch_size=size))
+        for size in (None, 128, count)
+    ]
+    peer = min(seconds(lambda run=run: run(curves), 3)[1] for run in mapped)
+    print(
+        f"{count:,} of {model.__name__}: curve_fit {ours:.3f} s, optimistix {peer:.3f} s, SciPy "
+        f"{16 * seconds(by_scipy, 1)[1]:.1f} s (from a sixteenth), first call {first:.1f} s"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["accuracy", "speed"])
+    parser.add_argument("--nist", metavar="FOLDER")
+    arguments = parser.parse_args()
+    if arguments.what == "speed":
+        speed(peak, 10_240)
+        speed(oscillation, 2048)
+    elif arguments.nist:
+        accuracy(arguments.nist)
+    else:
+        parser.error("accuracy needs --nist FOLDER")
