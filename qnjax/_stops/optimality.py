@@ -22,14 +22,20 @@ from qnjax._stops.base import Decision, Standing, Stop, first_true
 from qnjax._stops.units import PROBE
 from qnjax._vectors import Scalar, divide, dot, matmul
 
-# Powers of ε. A point is feasible if moving x by the first would mend each constraint. It is
-# stationary if the second holds for each variable or, once a restart has gained nothing, the third
-# for the variable that matters most.
-FEASIBLE, STATIONARY, NEARLY_STATIONARY = 2 / 3, 0.4, 1 / 3
+# A point is feasible if moving x by ε to this power would mend each constraint.
+FEASIBLE = 2 / 3
+# At a solution of 0 that is never so, and the first units times ε to this power stand in for x.
+VANISHED = 1.5
+# It is stationary if each entry of the Lagrangian's gradient is under this part of its scale, give
+# or take so many ε. In float32, √ε would pass regressions on raw columns at 8 times their minimum.
+STATIONARY, ROUNDING = 1e-7, 32
+# Once a restart has gained nothing, ε to this power is enough, for the entry that matters most.
+LEVEL = 1 / 3
 # A round that removes less than this part of the violation has gained nothing.
 LEAST_GAIN = 0.01
 # A restart shrinks no unit by more than this, and a variable at 0 has this much of the largest.
 SHRINK, AT_ZERO = 0.1, 1e-3
+WIDEST = 1e3  # Nor does it widen one by more than this.
 MOST_ROUNDS = 20
 
 
@@ -39,6 +45,7 @@ class Watch(NamedTuple):
     x: Array
     violations: Array
     feasible: Array
+    units: Array  # Of the first round.
 
 
 def guess_units(point: Point, box: Any, earlier: Array) -> Array:
@@ -62,13 +69,25 @@ def guess_units(point: Point, box: Any, earlier: Array) -> Array:
     return jnp.maximum(units, SHRINK * earlier)
 
 
+def _widened(units: Array, point: Point, stiffness: Array) -> Array:
+    """Units that also let each variable bend f as much as the average one does.
+
+    An intercept beside a column of years must move thousands of times farther than any slope. The
+    gradient near a stall cannot show that, but the probe does.
+    """
+    effect = dot(stiffness, jnp.abs(point.x)) / units.size
+    return jnp.clip(divide(effect, stiffness), units, WIDEST * units)
+
+
 def _residual(point: Point, search: Search) -> Array:
     multipliers, forces = search.plan.estimates
     return jnp.abs(point.jac - matmul(multipliers, point.extra.A) - forces)
 
 
-def _is_feasible(point: Point, search: Search, eps: float) -> Array:
-    sizes = eps**FEASIBLE * jnp.abs(point.x) + eps**roundoff.SHORTEST_USEFUL_STEP * search.scales.x
+def _is_feasible(now: Standing, floor: Array | float = 0) -> Array:
+    point, eps = now.site.point, now.eps
+    floor += eps**roundoff.SHORTEST_USEFUL_STEP * now.search.scales.local
+    sizes = eps**FEASIBLE * jnp.abs(point.x) + floor
     return (point.extra.violations() <= point.extra.reach(sizes)).all()
 
 
@@ -81,14 +100,60 @@ def _slackness(site: Site, search: Search) -> Scalar:
 
 
 def _ran_away(now: Standing) -> Array:
-    point, most = now.site.point, float(jnp.finfo(now.site.x.dtype).max)
-    far = (vec.largest(point.x) > most**0.4) & (vec.largest(point.x / now.round.units) > 1e3)
-    return far & (point.fun < now.round.fun) | (point.fun < -(most**0.8))
+    """Whether x or f is near overflow, or x has gone outward until the gradient underflows."""
+    point, info = now.site.point, jnp.finfo(now.site.x.dtype)
+    extent, slope = now.search.progress.extent, vec.largest(point.jac * point.x)
+    far = (vec.largest(point.x) > float(info.max) ** 0.4) & (extent > 1e3)
+    faded = (slope > 0) & (slope < jnp.minimum(info.tiny**0.8, now.eps**4 * now.search.scales.f))
+    faded &= vec.largest(point.x / now.round.units) > 3
+    return (far | faded) & (point.fun < now.round.fun) | (point.fun < -(float(info.max) ** 0.8))
+
+
+def _gained(watch: Watch, now: Standing, feasible: Array, level: Array) -> Array:
+    """Whether a round has done more than stir round-off."""
+    point, scales = now.site.point, now.search.scales
+    moved = vec.largest((point.x - watch.x) / scales.local)
+    lower = point.fun < now.round.fun - 4 * roundoff.noise(point.fun, now.eps)
+    lessened = dot(point.extra.violations() - (1 - LEAST_GAIN) * watch.violations, 1 / scales.c) < 0
+    nearer = feasible | lessened | ~level & (moved > PROBE)
+    return jnp.where(feasible & watch.feasible, lower & (moved > now.eps**0.5), nearer)
+
+
+def _verdict(watch: Watch, now: Standing, feasible: Array) -> tuple[Array, Array]:
+    """The status at the end of a round, and whether it was a restart that gained nothing."""
+    point, search, eps, units = now.site.point, now.search, now.eps, now.search.scales.local
+    multipliers, _ = search.plan.estimates
+    residual = _residual(point, search) * units
+    scale = (programs.terms(point, multipliers) + search.stiffness) * units
+    tolerance = STATIONARY + ROUNDING * eps
+    stationary = (residual <= tolerance * (scale + eps**0.5 * scale.max())).all()
+    penalty = dot(jnp.abs(multipliers), jnp.where(search.broken, point.extra.violations(), 0))
+    unfelt = roundoff.noise(point.fun, eps) + PROBE * eps**0.5 * penalty
+    level = (residual.max() <= eps**LEVEL * scale.max()) | (PROBE * residual.sum() <= unfelt)
+    tight = _slackness(now.site, search) <= eps**LEVEL * scale.sum() + unfelt
+
+    barren = (now.round.number > 0) & ~_gained(watch, now, feasible, level)
+    hopeless = barren | (now.round.number >= MOST_ROUNDS)
+    solved = feasible & tight & (stationary | barren & level)
+    infeasible = ~feasible & search.broken.any() & search.is_at_ceiling(eps) & (level | barren)
+    gtol, ftol, xtol, *_ = now.limits
+    only_gtol = gtol is not None and ftol is None and xtol is None
+    short = only_gtol and solved & (vec.largest(_residual(point, search)) > gtol)
+    status = first_true(
+        RUNNING,
+        (_ran_away(now), Status.NO_MINIMUM),
+        (short, Status.PRECISION_LIMIT),
+        (solved, Status.CONVERGED),
+        (hopeless & search.progress.walled, Status.DOMAIN_EDGE),
+        (infeasible, Status.INFEASIBLE),
+        (hopeless, Status.STALLED),
+    )
+    return status, barren
 
 
 class Optimality(Stop):
     def blank(self, point: Point) -> Watch:
-        return Watch(point.x, point.extra.violations(), jnp.bool(False))
+        return Watch(point.x, point.extra.violations(), jnp.bool(False), point.x)
 
     def observe(self, watch: Watch, now: Standing, move: Move, verdict: Verdict) -> tuple:
         return watch, _ran_away(now)  # The rule ends a round when it has probed.
@@ -108,57 +173,24 @@ class Optimality(Stop):
             met |= verdict.proper & (change <= ftol * jnp.maximum(jnp.abs(f), jnp.abs(before)))
         if xtol is not None:
             met |= verdict.proper & (move.trial.size <= xtol)
-        return met if met is False else met & _is_feasible(point, search, now.eps)
-
-    def _verdict(self, watch: Watch, now: Standing, feasible: Array) -> Array:
-        point, search, eps, units = now.site.point, now.search, now.eps, now.round.units
-        residual = _residual(point, search) * units
-        scale = (programs.terms(point, search.plan.estimates[0]) + search.stiffness) * units
-        stationary = (residual <= eps**STATIONARY * (scale + eps**0.5 * scale.max())).all()
-        nearly = residual.max() <= eps**NEARLY_STATIONARY * scale.max()
-        nearly |= PROBE * residual.sum() <= roundoff.noise(point.fun, eps)
-        tight = _slackness(now.site, search) <= eps**STATIONARY * dot(
-            scale, 1 + jnp.abs(point.x) / units
-        )
-
-        before, after = (
-            dot(v, 1 / search.scales.c) for v in (watch.violations, point.extra.violations())
-        )
-        moved = vec.largest((point.x - watch.x) / units)
-        lower = (point.fun < now.round.fun - 4 * roundoff.noise(point.fun, eps)) & (
-            moved > eps**0.5
-        )
-        nearer = feasible | (after < (1 - LEAST_GAIN) * before) | ~nearly & (moved > PROBE)
-        gained = jnp.where(feasible & watch.feasible, lower, nearer)
-        barren = (now.round.number > 0) & ~gained
-        hopeless = barren | (now.round.number >= MOST_ROUNDS)
-        broken = search.broken.any() & ~feasible
-        gtol, ftol, xtol, *_ = now.limits
-        short = gtol is not None and ftol is None and xtol is None
-        short = short and self.gradient_norm(now.site, search) > gtol
-        solved = feasible & tight & (stationary | barren & nearly)
-        return first_true(
-            RUNNING,
-            (_ran_away(now), Status.NO_MINIMUM),
-            (solved & short, Status.PRECISION_LIMIT),
-            (solved, Status.CONVERGED),
-            (broken & nearly & (barren | (search.price >= search.ceiling(eps))), Status.INFEASIBLE),
-            (hopeless & search.progress.walled, Status.DOMAIN_EDGE),
-            (hopeless, Status.STALLED),
-        )
+        return met if met is False else met & _is_feasible(now)
 
     def review(self, watch: Watch, now: Standing, first: Array) -> Decision:
         point, info = now.site.point, jnp.finfo(now.site.x.dtype)
-        feasible = ~first & _is_feasible(point, now.search, now.eps)
+        feasible = ~first & _is_feasible(now, now.eps**VANISHED * watch.units)
+        verdict, barren = _verdict(watch, now, feasible)
         status = first_true(
-            self._verdict(watch, now, feasible),
+            verdict,
             (~vec.finite((point.extra.c, point.extra.A)), Status.NON_FINITE_START),
             (first, RUNNING),
         )
-        units = guess_units(point, now.site.domain, jnp.where(first, 0, now.round.units))
-        factor = (
-            vec.either(first, now.model.first_step, PROBE, units)
-            / programs.scales_at(point, units).f
-        )
-        H0 = jnp.clip(units * factor * units, info.tiny, info.max)
-        return Decision(status, units, H0, Watch(point.x, point.extra.violations(), feasible))
+        units = guess_units(point, now.site.domain, jnp.where(first, 0, now.search.scales.local))
+        units = _widened(units, point, now.search.stiffness)
+        # BFGS soon mends an H that is too large, and may never find that one is too small. So a
+        # restart is scaled by what is left of the gradient, and not by all of it.
+        slope = programs.scales_at(point, units).f
+        left = jnp.maximum(vec.largest(_residual(point, now.search) * units), now.eps * slope)
+        length = vec.either(first, now.model.first_step, PROBE, units)
+        H0 = units * (length / jnp.where(feasible, left, slope)) * units
+        watch = Watch(point.x, point.extra.violations(), feasible, jnp.where(first, units, watch.units))
+        return Decision(status, units, jnp.clip(H0, info.tiny, info.max), watch, revert=barren)

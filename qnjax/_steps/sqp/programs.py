@@ -14,6 +14,8 @@ from qnjax._vectors import Matrix, Scalar, matmul
 
 # Near zero, a variable is measured against its unit times ε to this power.
 NEAR_ZERO = 0.25
+# Below its unit times ε to this power, x as a whole is taken to be heading for zero.
+SHRUNK = 0.75
 # A constraint that its gradient would take longer to mend than this many units is measured by its
 # value, since the gradient may be small by chance.
 FARTHEST = 100
@@ -29,9 +31,20 @@ class Scales(NamedTuple):
     x: Array
     f: Scalar  # The most that a unit of x has been seen to change f.
     c: Array
+    local: Array  # The units of x, following it where it has since grown or shrunk.
+
+    def updated(self, point: Point) -> "Scales":
+        f, longest = vec.largest(point.jac * self.x), vec.largest(point.x)
+        local = jnp.clip(longest, point.extra.eps**SHRUNK * self.x, self.x)
+        local = jnp.where(longest > 0, jnp.maximum(local, jnp.abs(point.x)), self.x)
+        return self._replace(f=jnp.maximum(self.f, f), local=local)
+
+    def length(self, x: Array, s: Array) -> Scalar:
+        """The largest move of a variable, over its size and its unit together."""
+        return vec.largest(s / (jnp.abs(x) + self.x))
 
     def sizes(self, point: Point) -> Array:
-        return jnp.abs(point.x) + point.extra.eps**NEAR_ZERO * self.x
+        return jnp.abs(point.x) + point.extra.eps**NEAR_ZERO * self.local
 
 
 def scales_at(point: Point, units: Array) -> Scales:
@@ -39,7 +52,7 @@ def scales_at(point: Point, units: Array) -> Scales:
     c = jnp.maximum(jnp.max(jnp.abs(at.A) * units, axis=1), at.violations() / FARTHEST)
     # With no gradient to go by, the scale of f is put so low that the first trial corrects it.
     least = float(jnp.finfo(f.dtype).tiny) ** 0.25
-    return Scales(units, jnp.where(f > 0, f, least), jnp.where(c > 0, c, 1))
+    return Scales(units, jnp.where(f > 0, f, least), jnp.where(c > 0, c, 1), units)
 
 
 def terms(point: Point, multipliers: Array) -> Array:
@@ -69,7 +82,7 @@ def _room(box: Any, x: Array) -> tuple[Array, Array]:
 
 def for_probe(site: Site, scales: Scales, plan: Solution, broken: Array) -> Program:
     """A short step along the constraints that bind, in a direction that no symmetry shares."""
-    x, at, units = site.x, site.point.extra, scales.x
+    x, at, units = site.x, site.point.extra, scales.local
     (multipliers, forces), (lower, upper) = plan.estimates, _room(site.domain, x)
     effects = terms(site.point, multipliers) * units
     faint = at.eps**0.5 * vec.largest(effects)
