@@ -192,5 +192,7 @@ class Optimality(Stop):
         left = jnp.maximum(vec.largest(_residual(point, now.search) * units), now.eps * slope)
         length = vec.either(first, now.model.first_step, PROBE, units)
         H0 = units * (length / jnp.where(feasible, left, slope)) * units
-        watch = Watch(point.x, point.extra.violations(), feasible, jnp.where(first, units, watch.units))
+        watch = Watch(
+            point.x, point.extra.violations(), feasible, jnp.where(first, units, watch.units)
+        )
         return Decision(status, units, jnp.clip(H0, info.tiny, info.max), watch, revert=barren)
