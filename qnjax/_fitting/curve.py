@@ -60,6 +60,11 @@ class Curve(Squares):
         left_out = 0 if self.omitted is None else jnp.sum(self.omitted, dtype=jnp.int32)
         return jnp.int32(self.size) - left_out * (self.size // self.y.size)
 
+    @property
+    def faint(self) -> Array:
+        peak, info = jnp.max(jnp.abs(self.residuals(0 * self.y))), jnp.finfo(self.layout.dtype)
+        return (peak > 0) & (peak < (info.tiny / info.eps) ** 0.5)
+
     def residuals(self, output: Array) -> Array:
         r = output - self.y
         r = r if self.omitted is None else jnp.where(self.omitted, 0, r)

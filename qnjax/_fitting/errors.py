@@ -20,6 +20,7 @@ from qnjax._vectors import Matrix, divide, matmul, root
 class Solved(NamedTuple):
     result: SquaresResult
     covariance: Matrix  # Of the free parameters.
+    errors: Array  # They stay in range where their squares, in the covariance, do not.
     points: Array
     dof: Array
     at_bound: Array
@@ -41,8 +42,8 @@ def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     return jax.jvp(_factor, primals[:2], tangents[:2])
 
 
-def _inverse(R: Matrix, eps: float) -> tuple[Matrix, Array, Array]:
-    """W, with WWᵀ = (RᵀR)⁻¹ for the parameters that the data determine; those; and R's rank.
+def _inverse(R: Matrix, eps: float) -> tuple[Matrix, Array, Array, Array]:
+    """W and d, with DWWᵀD = (RᵀR)⁻¹ for the parameters that the data determine; those; R's rank.
 
     A parameter is determined if no null vector moves it, and then every generalized inverse gives
     it the same variance (Rao, 1962).
@@ -53,7 +54,7 @@ def _inverse(R: Matrix, eps: float) -> tuple[Matrix, Array, Array]:
     doubt = triangles.DEPENDENT * eps * root(total(W**2, 1))
     moved = jnp.abs(N) > doubt[:, None] * root(total(N**2, 0))
     determined = (doubt < 1) & (total(moved.astype(jnp.int32), 1) == 0)
-    return scale[:, None] * W, determined, total((~null).astype(jnp.int32), 0)
+    return W, scale, determined, total((~null).astype(jnp.int32), 0)
 
 
 def solve(problem: Problem, leaves: list[Array]) -> Solved:
@@ -66,18 +67,20 @@ def solve(problem: Problem, leaves: list[Array]) -> Solved:
     else:
         R = _known_factor(curve, x, result.state.curvature.R)
 
-    W, determined, rank = _inverse(R, curve.eps)
+    W, scale, determined, rank = _inverse(R, curve.eps)
     dof = curve.points - rank
     determined &= result.success | (result.status == Status.PRECISION_LIMIT.value)
     if not curve.absolute:
         # Data that the model meets exactly are still no better than their round-off.
         squares = jnp.maximum(2 * result.fun, total(total((curve.eps * R * x) ** 2, 0), 0))
-        W *= root(divide(squares, dof.astype(x.dtype)))
+        scale *= root(divide(squares, dof.astype(x.dtype)))
         determined &= dof > 0
+    errors = jnp.where(determined, scale * root(total(W**2, 1)), jnp.inf)
+    W *= scale[:, None]
     small = len(W) <= triangles.FEW
     covariance = total(W[:, None] * W[None], 2) if small else matmul(W, W.T)
     covariance = jnp.where(determined[:, None] & determined, covariance, jnp.inf)
 
     domain, far = problem.domain.fitted(x, layout), jnp.full_like(x, jnp.inf)
     at_bound = (x == domain.project(-far)) | (x == domain.project(far))
-    return Solved(result, covariance, curve.points, dof, at_bound)
+    return Solved(result, covariance, errors, curve.points, dof, at_bound)

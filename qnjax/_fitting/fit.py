@@ -18,7 +18,13 @@ from qnjax._fitting.errors import solve
 from qnjax._fitting.parameters import Names
 from qnjax._inputs.cache import compiled
 from qnjax._loop.problem import Problem
-from qnjax._vectors import root
+
+
+def _is_spread(array: Any) -> bool:
+    """Whether other processes hold a part of it that this one lacks."""
+    return isinstance(array, Array) and not (
+        array.is_fully_addressable or array.is_fully_replicated
+    )
 
 
 class Fit(eqx.Module):
@@ -75,25 +81,32 @@ class Fit(eqx.Module):
     def _pair(self) -> tuple[Any, Array]:
         # Code that unpacks a fit never sees `success`.
         if not isinstance(self.success, Tracer) and not np.all(self.success):
-            warnings.warn(f"curve_fit: {self.result.message}", RuntimeWarning, stacklevel=3)
+            reason = "Some fits failed." if _is_spread(self.success) else self.result.message
+            warnings.warn(f"curve_fit: {reason}", RuntimeWarning, stacklevel=3)
         return self.params, self.covariance
 
-    def _values(self) -> list[Any]:
-        """Each parameter, in the order of `p0`."""
+    def _each(self, values: Any) -> list[Any]:
+        """`_params` or `_stderr`, parameter by parameter in the order of `p0`."""
         if self._names.keywords:
-            return self._params
-        return [self.params[..., k] for k in range(len(self._names.every))]
+            return values
+        return [values[..., k] for k in range(len(self._names.every))]
 
     def __repr__(self) -> str:
         if isinstance(self.success, Tracer) or not eqx.is_array(self.success):
             return f"Fit with params={self.params!r:.200}"
+        if _is_spread(self.success):
+            return (
+                f"Fits of shape {self.success.shape}, spread over several processes. For a report, "
+                "gather them with jax.experimental.multihost_utils.process_allgather."
+            )
         rank, rows = self.success.ndim, []
-        for name, value in zip(self._names.every, map(np.asarray, self._values()), strict=True):
-            parts = {".real": value.real, ".imag": value.imag} if value.dtype.kind == "c" else {}
-            for suffix, part in (parts or {"": value}).items():
-                for index in np.ndindex(value.shape[rank:]):
-                    label = f"{name}{list(index) or ''}{suffix}"
-                    rows.append(report.Row(label, part[(..., *index)], name in self._names.fixed))
+        pairs = zip(self._each(self._params), self._each(self._stderr), strict=True)
+        for name, pair in zip(self._names.every, map(np.asarray, pairs), strict=True):
+            parts = {".real": pair.real, ".imag": pair.imag} if pair.dtype.kind == "c" else {}
+            for suffix, part in (parts or {"": pair}).items():
+                for index in np.ndindex(pair.shape[1 + rank :]):
+                    label, (value, error) = f"{name}{list(index) or ''}{suffix}", part[..., *index]
+                    rows.append(report.Row(label, value, error, name in self._names.fixed))
         facts = report.Facts(
             rows,
             np.asarray(self.covariance),
@@ -118,14 +131,14 @@ def run(problem: Problem, leaves: list[Array]) -> Fit:
     values = names.join(result.x, curve.fixed)
     sizes = [math.prod(a.shape) * (1 + jnp.iscomplexobj(a)) for a in values]
     free = np.repeat([name not in names.fixed for name in names.every], sizes)
-    covariance, at_bound = solved.covariance, solved.at_bound
+    covariance, stderr, at_bound = solved.covariance, solved.errors, solved.at_bound
     if names.fixed:
         place = np.maximum(np.cumsum(free) - 1, 0)
         covariance = jnp.where(np.outer(free, free), covariance[np.ix_(place, place)], 0)
-        at_bound = at_bound[place] & free
+        stderr, at_bound = jnp.where(free, stderr[place], 0), at_bound[place] & free
 
     errors = []
-    deviations = jnp.split(root(jnp.diagonal(covariance)), np.cumsum(sizes)[:-1])
+    deviations = jnp.split(stderr, np.cumsum(sizes)[:-1])
     for value, deviation in zip(values, deviations, strict=True):
         parts = deviation.reshape(-1, *value.shape)
         errors.append(lax.complex(parts[0], parts[1]) if jnp.iscomplexobj(value) else parts[0])

@@ -14,6 +14,7 @@ MOST_ROWS, MOST_PAIRS = 40, 6
 class Row(NamedTuple):
     name: str
     value: np.ndarray
+    error: np.ndarray
     fixed: bool
 
 
@@ -31,7 +32,7 @@ class Facts(NamedTuple):
 
     @property
     def errors(self) -> np.ndarray:
-        return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
+        return np.stack([row.error for row in self.rows], axis=-1)
 
     @property
     def misfit(self) -> str:
@@ -66,8 +67,9 @@ def _table(rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def _correlations(facts: Facts) -> str:
-    known = np.flatnonzero(np.isfinite(facts.errors) & (facts.errors > 0))
-    errors = facts.errors[known]
+    variances = np.diagonal(facts.covariance)
+    known = np.flatnonzero(np.isfinite(variances) & (variances > 0))
+    errors = np.sqrt(variances[known])
     matrix = np.triu(facts.covariance[np.ix_(known, known)] / errors / errors[:, None], 1)
     pairs = sorted(np.argwhere(np.abs(matrix) >= STRONG), key=lambda at: -abs(matrix[tuple(at)]))
     names = [facts.rows[k].name for k in known]

@@ -93,7 +93,9 @@ def _is_stationary(now: Standing) -> Array:
     size = sizes(site)
     effect = vec.root(jnp.sum((point.extra.R * size) ** 2, axis=0))
     scale = jnp.maximum(effect * vec.root(2 * point.fun), point.fun)
-    return jnp.all(jnp.abs(site.g) * size <= slight * scale + effect * point.extra.blur)
+    allowed = slight * scale + effect * point.extra.blur
+    in_range = scale < jnp.finfo(scale.dtype).max * now.eps  # Else overflow may have stopped x.
+    return jnp.all((jnp.abs(site.g) * size <= allowed) & in_range)
 
 
 class Decrement(Stop):
@@ -139,11 +141,12 @@ class Decrement(Stop):
         plateau = jnp.all(linear.R == 0) & (f > 0) & watch.flat
         # The squares underflow, so that f says nothing.
         lost = (f + (linear.blur / eps) ** 2 < info.tiny / eps) & jnp.any(linear.c != 0)
+        objective: Any = now.objective
         only_gtol = limits.gtol is not None and limits.ftol is None and limits.xtol is None
         met = limits.gtol is not None and vec.largest(site.g) <= limits.gtol
         status = first_true(
             Status.STALLED,
-            (first & lost, Status.STALLED),
+            (first & (lost | objective.faint), Status.STALLED),
             (met, Status.CONVERGED),
             (first | again, RUNNING),
             (plateau, Status.STALLED),

@@ -38,7 +38,8 @@ def _pick(fit: Fit, y: Any, sigma: Any, index: Any) -> tuple[Fit, Any, Any]:
 
 def _curve(model: Callable, x: Any, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """The model's values, and their Jacobian by the rows of the covariance."""
-    layout, leaves, _ = variables.read([jnp.asarray(a) for a in fit._values()], flat=True)
+    params = [jnp.asarray(a) for a in fit._each(fit._params)]
+    layout, leaves, _ = variables.read(params, flat=True)
     x, has_aux = data.cast_x(x, layout.dtype), fit.result.aux is not None
 
     def values(vector: jax.Array) -> jax.Array:

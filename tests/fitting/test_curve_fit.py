@@ -151,6 +151,22 @@ def test_derivatives_of_the_parameters_and_their_errors():
     assert_allclose(jax.jit(jax.jacrev(summary))(Y) @ v, by_differences, rtol=1e-3)
 
 
+def test_float32_data_in_any_unit_get_their_errors_or_a_status():
+    def fit(unit, p0, sigma):
+        return qnjax.curve_fit(decay, *map(np.float32, (T, unit * Y, p0, sigma)))
+
+    popt, pcov = by_scipy(T, Y)
+    for unit in (1e-22, 1e22):  # The variances are out of range.
+        found, units = fit(unit, [90 * unit, 1, unit], unit), np.array([unit, 1, unit])
+        assert_allclose(found.params / units, popt, rtol=1e-3)
+        assert_allclose(found.stderr / units, np.sqrt(np.diagonal(pcov)), rtol=1e-3)
+        assert "not determined" not in str(found)
+    assert "underflow" in fit(1e-22, [1, 1, 1], 1).result.message
+    for unit in 10 ** np.arange(14, 17.5, 0.25):  # Squares overflow on the way from this start.
+        found = fit(unit, [1, 1, 1], 1)
+        assert not found.success or np.isclose(found.params[1], popt[1], rtol=1e-3)
+
+
 def test_the_picture_is_the_fit_and_its_band():
     fit = qnjax.curve_fit(decay, T, Y)
     top, bottom = qnjax.plot.fit(decay, T, Y, fit)

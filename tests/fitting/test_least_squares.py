@@ -1,7 +1,9 @@
 """`least_squares`, against SciPy, closed forms and published minima."""
 
 import pickle
+from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from numpy.testing import assert_allclose
 import qnjax
 from qnjax import Status
 
+SAVED = Path(__file__).parents[1] / "saved"  # Never edit its files.
 T = np.linspace(0, 4, 20)
 
 
@@ -107,6 +110,17 @@ def test_resuming_history_and_callback():
     assert rest.success and rest.state.nit == 3 + rest.nit == 3 + len(seen)
     assert_allclose(rest.history.fun[0], first.fun)
     assert_allclose(rest.fun, solve("jennrich", x0).fun, rtol=1e-12)
+
+
+def test_a_saved_state_opens_and_goes_on():
+    like = solve("jennrich", [0.3, 0.4], maxiter=0).state
+    names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(like)]
+    assert names == (SAVED / "least_squares.names").read_text().split()
+    old = eqx.tree_deserialise_leaves(SAVED / "least_squares.eqx", like)
+    assert_allclose(2 * old.fun, np.sum(CASES["jennrich"](old.x) ** 2))
+    rest = qnjax.least_squares(CASES["jennrich"], [0.3, 0.4], state=old)
+    assert rest.success and rest.state.nit == 3 + rest.nit
+    assert_allclose(2 * rest.fun, 124.362182, rtol=1e-8)
 
 
 def test_bounds_against_scipy_and_their_derivative():

@@ -72,6 +72,11 @@ class Squares(Objective):
         types = self.function.output_types[: -1 if self.mode == "given" else None]
         return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in types)
 
+    @property
+    def faint(self) -> Array | bool:
+        """Whether the squares are known to underflow near the answer, whatever the start."""
+        return False
+
     def residuals(self, output: Any) -> Any:
         """The residuals that the function's output stands for. They are affine in it."""
         return output
