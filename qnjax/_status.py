@@ -33,9 +33,7 @@ class Status(enum.IntEnum):
 
 
 # The loop's own codes, which no user sees. It evaluates while the code is at most RUNNING.
-JUMPING = (
-    -4
-)  # The next evaluation is taken as it is: the start, or a point that the stop has chosen.
+JUMPING = -4  # The next evaluation is taken as it is: the start, or a point of the stop's choice.
 RUNNING = -3
 JUMPED = -2  # That is done, and there is no direction yet.
 ROUND_OVER = -1  # The model leads nowhere, and the stop is to review the round.

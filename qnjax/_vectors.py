@@ -59,6 +59,11 @@ def largest(v: Vector) -> Scalar:
     return _fold(jnp.maximum, (jnp.max(jnp.abs(leaf)) for leaf in jax.tree.leaves(v)))
 
 
+def extent(v: Vector) -> Scalar:
+    """The sum of the absolute entries."""
+    return total(each(jnp.abs, v))
+
+
 def anywhere(v: Vector) -> Array:
     return _fold(jnp.logical_or, (jnp.any(leaf) for leaf in jax.tree.leaves(v)))
 
@@ -121,6 +126,15 @@ def branch(condition: Array, yes: Callable[[], Tree], no: Callable[[], Tree]) ->
     if jax.default_backend() == "cpu":
         return lax.cond(condition, yes, no)
     return select(condition, yes(), no())
+
+
+def when(condition: Array, function: Callable[[], Tree]) -> Tree:
+    """As `branch`, with zeros for the other side."""
+    return branch(
+        condition,
+        function,
+        lambda: each(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(function)),
+    )
 
 
 def either(condition: Array, a: float, b: float, like: Array) -> Array:

@@ -71,7 +71,7 @@ def next_round(problem: Problem, carry: Carry) -> Carry:
     given = resumed or problem.H0 is not None or problem.plan.from_hessian
     units = vec.select(again if resumed else first | again, decision.units, last.units)
     best = _best_curvature(problem, carry, decision, first)
-    fresh = model.start(decision.H0, jnp.asarray(decision.adaptive), best)
+    fresh = model.start(decision.H0, jnp.asarray(decision.adaptive | (not rule._suits_kinks)), best)
     curvature = vec.select(restart if given else first | restart, fresh, best)
 
     site, radius = problem.site(point, units), _radius(problem, carry, first, again)

@@ -27,6 +27,8 @@ def trip(problem: Problem, carry: Carry) -> Carry:
     # Update the model, and choose the next trial.
     site, step = problem.site(point, carry.round.units), lesson(problem, move, verdict, point.x)
     curvature, p, search = rule._advance(model, carry.curvature, site, step, carry.p, search)
+    if not rule._keeps_direction:
+        p = vec.select(jumping, carry.p, p)  # The stop will want to know what it was.
     carry = carry._replace(point=point, p=p, search=search, curvature=curvature, nit=nit, nfev=nfev)
 
     # Decide whether to go on.

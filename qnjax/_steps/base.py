@@ -64,6 +64,10 @@ class Rule(eqx.Module):
 
     #: Whether each step that the model learns from has yᵀs > 0. If not, a solver damps its updates.
     ensures_curvature: ClassVar[bool] = False
+    # Whether p stays as it is after a trial that is not accepted.
+    _keeps_direction: ClassVar[bool] = False
+    # Whether it can work along a kink, with a model that does not rescale itself.
+    _suits_kinks: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _blank(self, point: Point) -> Any:

@@ -6,16 +6,12 @@ from jax import Array
 from qnjax import _vectors as vec
 from qnjax._domains.base import Site
 from qnjax._point import Point
-from qnjax._vectors import Scalar, Vector, each
+from qnjax._vectors import Scalar, each, extent
 
 # Beyond these powers of the largest float, a few more steps or one square would overflow.
 LOWEST_VALUE, FURTHEST_POINT = 0.8, 0.4
 # x has travelled if its extent has changed by this share. A start beside the answer has not.
 TRAVELLED = 0.01
-
-
-def extent(x: Vector) -> Scalar:
-    return vec.total(each(jnp.abs, x))
 
 
 def overflows(fun: Scalar) -> Array:

@@ -19,8 +19,8 @@ from qnjax._vectors import Scalar, Vector, divide, each
 # A nudge moves each variable by about ε to this power of its unit. It then changes f by √ε of what
 # a whole unit would: far above round-off, and yet f is as good as quadratic.
 LENGTH = 0.25
-# At a minimizer the slope is less than this share of its change over a nudge. At a kink, at an edge
-# or with a wrong gradient, the two are alike.
+# At a minimizer the slope is less than this share of its change over a nudge. On a smooth
+# hillside it is the other way round, and at a kink the two are alike.
 STATIONARY = 0.1
 
 _GOLDEN, _MIXER = 2654435769, 2246822519  # 2³²/φ, and a prime that scrambles bits.
@@ -44,53 +44,66 @@ def _pattern(like: Vector, number: Array) -> Vector:
     return jax.tree.unflatten(tree, patterns)
 
 
-def direction(site: Site, reach: Vector, sign: Scalar, number: Array) -> Vector:
-    """A step of about `reach` in each free variable. From a bound it goes inward."""
-    v = vec.masked(site.free, vec.scale(sign, vec.times(reach, _pattern(reach, number))))
+def direction(site: Site, units: Vector, sign: Scalar, number: Array, eps: float) -> Vector:
+    """A nudge of each free variable, in the pattern with this `number`, inward from a bound."""
+    v = vec.masked(
+        site.free, vec.scale(sign * eps**LENGTH, vec.times(units, _pattern(units, number)))
+    )
     if site.domain.straight:
         return site.domain.feasible(site, v)
     blocked = each(lambda a: a == 0, site.domain.feasible(site, v))
     return site.domain.feasible(site, each(lambda b, a: jnp.where(b, -a, a), blocked, v))
 
 
+def distances(anchor: Point, site: Site, eps: float) -> Vector:
+    """How far each variable is from the anchor, in nudges."""
+    away = site.domain.displacement(anchor.x, site.x)
+    return each(lambda d, u: jnp.abs(d) / u * eps**-LENGTH, away, site.units)
+
+
+def _change(anchor: Site, here: Point) -> Vector:
+    return vec.masked(anchor.free, anchor.domain.gradient_change(anchor.point, here))
+
+
 class Reading(NamedTuple):
     rise: Scalar  # Of f.
     bend: Scalar  # yᵀs.
     stationary: Array
+    kinked: Array
     consistent: Array  # Whether the rise is one that the slopes at both ends allow.
-    reach: Vector  # In better proportion.
 
 
-def read(anchor: Site, nudged: Point, reach: Vector, margin: Scalar, eps: float) -> Reading:
-    """What a nudge from the `anchor` shows. A change of f under `margin` means nothing."""
-    domain = anchor.domain
-    s = domain.displacement(anchor.x, nudged.x)
-    y = vec.masked(anchor.free, domain.gradient_change(anchor.point, nudged))
-    fun = anchor.point.fun
-    rise, slope, bend = nudged.fun - fun, vec.dot(anchor.g, s), vec.dot(y, s)
-    size, length = (lambda v: each(jnp.abs, v)), each(jnp.abs, s)
-    steepness, change = vec.dot(size(anchor.g), length), vec.dot(size(y), length)
+def read(anchor: Site, here: Point, margin: Scalar, eps: float) -> Reading:
+    """What the move from the `anchor` shows. A change of f under `margin` means nothing."""
+    fun, s = anchor.point.fun, anchor.domain.displacement(anchor.x, here.x)
+    slopes, bends = vec.times(anchor.g, s), vec.times(_change(anchor, here), s)
+    rise, slope, bend = here.fun - fun, vec.total(slopes), vec.total(bends)
+    allowed = jnp.abs(bend) + margin + widest_noise(fun, fun, eps)
+    steepness, turn = vec.extent(slopes), vec.extent(bends)
+    stationary = steepness <= jnp.maximum(STATIONARY * turn, margin)
     return Reading(
         rise=rise,
         bend=bend,
-        stationary=steepness <= jnp.maximum(STATIONARY * change, margin),
-        consistent=jnp.abs(rise - slope - bend / 2)
-        <= jnp.abs(bend) + margin + widest_noise(fun, fun, eps),
-        reach=_equilibrated(reach, y, anchor.units, eps),
+        stationary=stationary,
+        kinked=~stationary & (turn > STATIONARY * steepness),
+        consistent=jnp.abs(rise - slope - bend / 2) <= allowed,
     )
 
 
-def _equilibrated(reach: Vector, y: Vector, units: Vector, eps: float) -> Vector:
-    """One step of Ruiz's scaling of the Hessian, with y in place of its row norms.
+def equilibrated(anchor: Site, here: Point, p: Vector, eps: float) -> Vector:
+    """Units in better proportion than those of the nudge p, and none beyond the anchor's own.
 
-    It is exact for a diagonal Hessian, and for a full one it takes the root of each error: three
-    steps bring a column of money (1e6) within a factor of 6. No reach grows beyond a first nudge's.
+    It is one step of Ruiz's scaling of the Hessian, with y in place of its row norms. That is exact
+    for a diagonal Hessian, and for a full one it takes the root of each error: three steps bring a
+    column of money (1e6) within a factor of 6.
     """
-    effect = each(lambda r, y: r * jnp.abs(y), reach, y)
+    effect = each(lambda p, y: jnp.abs(p * y), p, _change(anchor, here))
     over = divide(1, vec.largest(effect))
 
-    def scaled(r: Array, effect: Array) -> Array:
-        return r * jnp.where(effect > 0, lax.rsqrt(jnp.maximum(effect * over, eps**2)), 1)
+    def share(p: Array, effect: Array, unit: Array) -> Array:
+        boost = jnp.where(effect > 0, lax.rsqrt(jnp.maximum(effect * over, eps**2)), 1)
+        return jnp.abs(p) * boost / unit
 
-    reach = each(scaled, reach, effect)
-    return vec.scale(divide(eps**LENGTH, vec.largest(each(jnp.divide, reach, units))), reach)
+    shares = each(share, p, effect, anchor.units)
+    over = divide(1, vec.largest(shares))
+    return each(lambda share, u: jnp.where(share > 0, share * over, 1) * u, shares, anchor.units)

@@ -53,6 +53,8 @@ class LineSearch(Rule):
 
     # Enough to cross the whole range of float64 in either direction, and then to zoom.
     most_trials: ClassVar[int] = 50
+    _keeps_direction: ClassVar[bool] = True
+    _suits_kinks: ClassVar[bool] = True
 
     def start(self, slope0: Scalar) -> Any:
         """The search's own state before any trial: a pytree of arrays, by default `None`."""
