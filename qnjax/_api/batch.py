@@ -36,7 +36,7 @@ def minimize_batch(
     """Solves a batch of problems, as `jax.vmap` of a solver would, in bounded working memory.
 
     Called eagerly, it uses every core or device. Under `jit` or `grad` it works through the batch
-    in chunks, wherever JAX runs that computation.
+    in a pool of lanes, wherever JAX runs that computation.
 
     Args:
         fun: The objective of one problem, `fun(x, *args)`.

@@ -65,6 +65,6 @@ def _eagerly(batched: Any, problem: Problem, leaves: list[Array], own: list) -> 
             bar = monitor.new_bar(desc=problem.plan.method, total=len(own[0]), unit="problem")
             finished = stack.enter_context(bar).update
         quiet = dataclasses.replace(reporter, progress=None)
-        shared = problem.replanned(one_device=True, reporter=quiet), leaves
+        shared = problem.replanned(chunked=True, one_device=True, reporter=quiet), leaves
         devices = devices[:1] if reporter.callback else devices  # It need not be safe in threads.
         return workers.share_out(batched, shared, own, lane_bytes, devices, finished)

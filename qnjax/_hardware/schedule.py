@@ -2,7 +2,7 @@
 
 An accelerator gets the plain loop, and `vmap` runs its lanes in step. On a CPU that makes each lane
 wait for the slowest and pushes them all out of cache, so there small solves run one after another
-in one kernel, and others in chunks.
+in one kernel, and others in a pool of lanes.
 """
 
 import functools
@@ -10,10 +10,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
-from qnjax._hardware import kernel
+from qnjax._hardware import kernel, pool
 from qnjax._inputs.programs import varying
 from qnjax._loop import loop
 from qnjax._loop.carry import Outcome, finish
@@ -22,43 +21,56 @@ from qnjax._vectors import Vector, flatten
 
 Solve = Callable[..., Outcome]
 
-# Lanes that run in step. A CPU needs only enough to repay the dispatch of each operation.
-CPU_CHUNK, ACCELERATOR_CHUNK = 64, 8192
+# The lanes of a pool. A CPU needs only enough to repay the dispatch of each operation.
+CPU_LANES, ACCELERATOR_LANES = 64, 8192
 
 
 def _plain(problem: Problem, x: Vector) -> Outcome:
     return finish(problem, loop.run(problem, x))
 
 
-def _over_lanes(solve: Solve, chunk: int, batched: Sequence[bool], *leaves: Array) -> Outcome:
-    def lane(own: Sequence[Array]) -> Outcome:
-        mine = iter(own)
-        return solve(*(next(mine) if b else a for a, b in zip(leaves, batched, strict=True)))
-
-    own = [a for a, b in zip(leaves, batched, strict=True) if b]
-    if chunk == 1:
-        return lax.map(lane, own)
-    size = own[0].shape[0]
-    if jax.export.is_symbolic_dim(size) or (chunks := -(-size // chunk)) <= 1:
-        return jax.vmap(lane)(own)
-    # The last lane is repeated to fill the last chunk, so that the loop is compiled only once.
-    lanes = jnp.minimum(jnp.arange(chunks * -(-size // chunks)), size - 1).reshape(chunks, -1)
-    outcomes = lax.map(lambda i: jax.vmap(lane)([a[i] for a in own]), lanes)
-    return jax.tree.map(lambda a: a.reshape(lanes.size, *a.shape[2:])[:size], outcomes)
-
-
-def _in_chunks(solve: Solve, chunk: int) -> Solve:
-    """`solve`, with its own rule for `vmap`. Chunks of one mean one kernel for all the lanes."""
-    whole = functools.partial(kernel.call, solve) if chunk == 1 else solve
+def _own_rule(whole: Solve, rule: Callable[..., Outcome]) -> Solve:
+    """`whole`, for which `vmap` calls `rule(batched, *leaves)`."""
     scheduled = jax.custom_batching.custom_vmap(whole)
 
     @scheduled.def_vmap
     def _(size: int, batched: Sequence[bool], *leaves: Array) -> tuple[Outcome, Any]:
-        every = functools.partial(_over_lanes, solve, chunk, batched)
-        outcomes = (_in_chunks(every, 1) if chunk == 1 else every)(*leaves)
+        outcomes = rule(batched, *leaves)
         return outcomes, jax.tree.map(lambda _: True, outcomes)
 
     return scheduled
+
+
+def _split(batched: Sequence[bool], leaves: Sequence[Array]) -> tuple[list[Array], Callable]:
+    """The arrays that are batched, and what puts a row of each back among the others."""
+
+    def joined(rows: Sequence[Array]) -> list[Array]:
+        mine = iter(rows)
+        return [next(mine) if b else a for a, b in zip(leaves, batched, strict=True)]
+
+    return [a for a, b in zip(leaves, batched, strict=True) if b], joined
+
+
+def _in_one_kernel(solve: Solve) -> Solve:
+    def in_turn(batched: Sequence[bool], *leaves: Array) -> Outcome:
+        own, joined = _split(batched, leaves)
+        return lax.map(lambda rows: solve(*joined(rows)), own)
+
+    return _own_rule(
+        functools.partial(kernel.call, solve),
+        lambda batched, *leaves: _in_one_kernel(functools.partial(in_turn, batched))(*leaves),
+    )
+
+
+def _in_a_pool(solve: Solve, tree: Any, width: int) -> Solve:
+    def rule(batched: Sequence[bool], *leaves: Array) -> Outcome:
+        own, joined = _split(batched, leaves)
+        count = own[0].shape[0]
+        if jax.export.is_symbolic_dim(count) or count <= width:
+            return jax.vmap(lambda rows: solve(*joined(rows)))(own)
+        return pool.solve(lambda i: tree.unflatten(joined([a[i] for a in own])), count, width)
+
+    return _own_rule(solve, rule)
 
 
 def run(problem: Problem, x: Vector) -> Outcome:
@@ -77,6 +89,7 @@ def run(problem: Problem, x: Vector) -> Outcome:
     if jaxpr.effects or varying.inside():
         return solve(*leaves)
     if not cpu:
-        return _in_chunks(solve, ACCELERATOR_CHUNK)(*leaves)
-    chunk = 1 if one_cpu and kernel.suits(jaxpr) else CPU_CHUNK
-    return lax.platform_dependent(*leaves, cpu=_in_chunks(solve, chunk), default=solve)
+        return _in_a_pool(solve, tree, ACCELERATOR_LANES)(*leaves)
+    small = one_cpu and kernel.suits(jaxpr)
+    laid_out = _in_one_kernel(solve) if small else _in_a_pool(solve, tree, CPU_LANES)
+    return lax.platform_dependent(*leaves, cpu=laid_out, default=solve)

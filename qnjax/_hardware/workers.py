@@ -15,10 +15,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from qnjax._hardware.schedule import ACCELERATOR_CHUNK
+from qnjax._hardware.schedule import ACCELERATOR_LANES
 from qnjax._vectors import flatten
 
 CPU_PIECE = 1024  # Enough of the smallest problems to outweigh a call from Python.
+ACCELERATOR_PIECE = 16 * ACCELERATOR_LANES  # Enough to keep its pool full for most of the time.
 PIECE_BYTES = 2**26  # Of inputs and results.
 
 
@@ -35,7 +36,7 @@ def piece_size(count: int, lane_bytes: int, devices: Sequence[Any]) -> int:
     """A power of two, so that a batch of a similar size compiles nothing."""
     cpu = devices[0].platform == "cpu"
     share = count // (2 * len(devices)) if cpu else 2 * -(-count // len(devices)) - 1
-    most = min(share, CPU_PIECE if cpu else ACCELERATOR_CHUNK, PIECE_BYTES // lane_bytes)
+    most = min(share, CPU_PIECE if cpu else ACCELERATOR_PIECE, PIECE_BYTES // lane_bytes)
     return 1 << max(most.bit_length() - 1, 0)
 
 

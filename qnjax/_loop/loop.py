@@ -4,6 +4,8 @@
 so that no trip pays for it.
 """
 
+from collections.abc import Callable
+
 from jax import Array, lax
 
 from qnjax._loop.carry import Carry, start
@@ -14,22 +16,26 @@ from qnjax._status import RUNNING
 from qnjax._vectors import Vector
 
 
-def run(problem: Problem, x: Vector) -> Carry:
+def running(carry: Carry) -> Array:
+    # The second test always holds. It stops XLA from taking the status for a loop counter, and
+    # spending a tenth of the compile time on finding its range.
+    return (carry.status <= RUNNING) & (carry.nfev >= carry.nit)
+
+
+def trips(problem: Problem, carry: Carry, going: Callable[[Carry], Array] = running) -> Carry:
+    """Trips to the end of the round, or as long as `going` says."""
     storage = problem.model.storage
 
-    def running(carry: Carry) -> Array:
-        # The second test always holds. It stops XLA from taking the status for a loop counter, and
-        # spending a tenth of the compile time on finding its range.
-        return (carry.status <= RUNNING) & (carry.nfev >= carry.nit)
-
-    def trips(carry: Carry) -> Carry:
+    def until_full(carry: Carry) -> Carry:
         carry = lax.while_loop(
-            lambda c: running(c) & storage.has_room(c.curvature), lambda c: trip(problem, c), carry
+            lambda c: going(c) & storage.has_room(c.curvature), lambda c: trip(problem, c), carry
         )
         return carry._replace(curvature=storage.flush(carry.curvature))
 
-    def one_round(carry: Carry) -> Carry:
-        carry = lax.while_loop(running, trips, carry) if storage.defers else trips(carry)
-        return next_round(problem, carry)
+    return lax.while_loop(going, until_full, carry) if storage.defers else until_full(carry)
 
-    return lax.while_loop(running, one_round, start(problem, x))
+
+def run(problem: Problem, x: Vector) -> Carry:
+    return lax.while_loop(
+        running, lambda carry: next_round(problem, trips(problem, carry)), start(problem, x)
+    )

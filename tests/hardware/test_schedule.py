@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import rosenbrock
 
 import qnjax
-from qnjax._hardware import kernel
+from qnjax._hardware import kernel, schedule
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(kernel.LARGEST // 5, 5))
@@ -86,3 +86,22 @@ def test_nested_vmap_takes_the_steps_of_the_plain_loop(method, name):
         plain = jax.vmap(jax.vmap(solve), (0, None))(*inputs)
     assert_array_equal(ours.nfev, plain.nfev)
     assert_allclose(ours.x, plain.x, atol=1e-9)
+
+
+def test_a_slow_problem_holds_up_no_other_lane():
+    """One problem in 16 is slow. In step, each group of lanes would wait for those."""
+    trips = []
+
+    def counter(x):  # One call for each trip, whatever the number of lanes.
+        return jax.pure_callback(lambda x: trips.append(1) or x, x, x, vmap_method="broadcast_all")
+
+    def solve(steps):
+        both = lambda x: jax.value_and_grad(rosenbrock)(counter(x))  # noqa: E731
+        return qnjax.bfgs(both, np.tile([-1.2, 1.0], 3), jac=True, maxiter=steps)
+
+    count = 16 * schedule.CPU_LANES
+    budgets = np.where(np.arange(count) % 16 == 0, 40, 2)
+    result = jax.block_until_ready(jax.vmap(solve)(budgets))
+    assert_array_equal(result.nit, budgets)
+    assert_array_equal(result.x[16:], result.x[:-16])
+    assert len(trips) < 16 * result.nfev.max() / 4
