@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
@@ -14,9 +15,11 @@ from qnjax._steps.lines.zoom import Zoom
 from qnjax._vectors import Scalar, Vector
 from qnjax.optax import _scaling
 from qnjax.optax._arguments import check_rate, rate_at, trainable
+from qnjax.optax._conjugates import oriented
 from qnjax.optax._parameters import Parameters
 from qnjax.optax._scaling import Scaling, ScalingState
 from qnjax.optax._search import search
+from qnjax.optax._states import mappable, typed
 
 Search: TypeAlias = LineSearch | optax.GradientTransformation | None
 _ZOOM = Zoom()
@@ -38,12 +41,27 @@ class OptimizerState(NamedTuple):
     search: Any  # A `SearchState`, or the state of an optax line search.
 
 
-def _direction(
-    scaling: Scaling, learning_rate: Any, updates: Any, state: Any, params: Parameters
-) -> tuple[Vector, ScalingState]:
+def _check(state: Any) -> None:
     if not isinstance(state, OptimizerState):
         raise TypeError(f"`state` must come from this optimizer, not be a {type(state).__name__}.")
-    Hg, scaled = scaling.direction(state.scaling, params, params.read(updates, "updates"))
+
+
+def _idle(state: OptimizerState) -> OptimizerState:
+    """The next state where a mask has left nothing to train."""
+    count = optax.safe_increment(state.scaling.count)
+    return state._replace(scaling=state.scaling._replace(count=count))
+
+
+def _value_dtype(state: OptimizerState, value: Scalar) -> Any:
+    """That of the stored value, unless `optax.tree.set` has put a Python number in its place."""
+    stored = jax.typeof(state.search.value)
+    return value.dtype if stored.weak_type else stored.dtype
+
+
+def _direction(
+    scaling: Scaling, learning_rate: Any, ascent: Vector, state: OptimizerState, params: Parameters
+) -> tuple[Vector, ScalingState]:
+    Hg, scaled = scaling.direction(state.scaling, params, ascent)
     rate = 1.0 if learning_rate is None else learning_rate
     return vec.scale(-rate_at(rate, state.scaling.count, params), Hg), scaled
 
@@ -54,7 +72,7 @@ def _with_own_search(
     def init(params: Any) -> OptimizerState:
         params = trainable(scaling.parameters(params))
         layout = params.layout
-        dtype = jnp.finfo(jnp.result_type(*layout.dtypes)).dtype
+        dtype = jnp.finfo(jnp.result_type(*layout.dtypes or [layout.dtype])).dtype
         value = jnp.full((), jnp.inf, dtype if value_dtype is None else value_dtype)
         grad = layout.tree([jnp.zeros_like(a, a.dtype) for a in params.leaves])
         searched = SearchState(jnp.ones((), layout.dtype), value, grad, jnp.int32(0))
@@ -80,31 +98,37 @@ def _with_own_search(
             raise TypeError(
                 f"`value` must be a floating-point scalar, not {value.dtype}{list(value.shape)}."
             )
-        p, scaled = _direction(scaling, learning_rate, updates, state, params)
-        g, loss = params.read(grad, "grad", gradient=True), params.loss(value_fn, extra_args)
+        _check(state)
+        if not params.layout.size:
+            return updates, _idle(state)
+        loss = params.loss(value_fn, extra_args)
+        ascent, g = oriented(params, updates, grad, loss, state.search.grad)
+        p, scaled = _direction(scaling, learning_rate, ascent, state, params)
         found = search(rule, loss, params, value, g, p, scaled.units)
 
         # An infinite value tells `optax.value_and_grad_from_state` to evaluate afresh.
         known = vec.finite((found.fun, found.jac))
         searched = SearchState(
             found.alpha,
-            jnp.where(known, found.fun, jnp.inf).astype(state.search.value.dtype),
+            jnp.where(known, found.fun, jnp.inf).astype(_value_dtype(state, value)),
             params.layout.tree(params.unpack(vec.masked_by(known, found.jac), gradient=True)),
             found.trials,
         )
         scaled = scaled._replace(gHg=jnp.where(found.failed, 0, scaled.gHg))
         return params.updates(vec.scale(found.alpha, p), updates), OptimizerState(scaled, searched)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(mappable(init), update)
 
 
 def _with_optax_search(
-    scaling: Scaling, learning_rate: Any, given: optax.GradientTransformation
+    scaling: Scaling, learning_rate: Any, given: optax.GradientTransformation | None
 ) -> optax.GradientTransformationExtraArgs:
-    linesearch = optax.with_extra_args_support(given)
+    linesearch = optax.with_extra_args_support(given or optax.identity())
 
     def init(params: Any) -> OptimizerState:
         params = trainable(scaling.parameters(params))
+        if not params.layout.size:  # optax's searches cannot start on nothing.
+            return OptimizerState(scaling.init(params), optax.EmptyState())
         searched = linesearch.init(params.layout.tree(params.leaves))
         # A weak type that the first update replaces would cost a second compilation.
         searched = vec.each(lambda a: jnp.asarray(a, jnp.result_type(a)), searched)
@@ -115,24 +139,31 @@ def _with_optax_search(
     ) -> tuple[Any, OptimizerState]:
         params = scaling.parameters(params)
         layout = params.layout
-        p, scaled = _direction(scaling, learning_rate, updates, state, params)
-        if "value_fn" in extra_args:
+        _check(state)
+        if not layout.size:
+            return updates, _idle(state)
+        ascent = params.read(updates, "updates")
+        if given is not None and "value_fn" in extra_args:
             # optax takes only arrays, so it sees only the trained leaves.
             named = {name: extra_args.pop(name) for name in ("value", "grad") if name in extra_args}
             loss = params.loss(extra_args.pop("value_fn"), extra_args)
             if "grad" in named:
-                named["grad"] = layout.tree(params.unpack(params.read(named["grad"], "grad")))
+                stored = getattr(state.search, "grad", None)
+                ascent, g = oriented(params, updates, named["grad"], loss, stored)
+                named["grad"] = layout.tree(params.unpack(g, gradient=True))
             extra_args = named | {"value_fn": lambda tree: loss(layout.leaves(tree, "params"))}
+        p, scaled = _direction(scaling, learning_rate, ascent, state, params)
         step, searched = linesearch.update(
             layout.tree(params.unpack(p)), state.search, layout.tree(params.leaves), **extra_args
         )
         step = params.read(step, "linesearch")
-        searched = vec.each(lambda new, old: jnp.asarray(new, old.dtype), searched, state.search)
-        sane = vec.finite((step, params.read(updates, "updates"), extra_args.get("value", 0.0)))
-        searched = vec.select(sane, searched, state.search)
+        sane = vec.finite((step, ascent, extra_args.get("value", 0.0)))
+        like = jax.eval_shape(linesearch.init, layout.tree(params.leaves))
+        old = vec.each(typed, state.search, like)
+        searched = vec.each(lambda a, b: jnp.where(sane, jnp.asarray(a, b.dtype), b), searched, old)
         return params.updates(vec.masked_by(sane, step), updates), OptimizerState(scaled, searched)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(mappable(init), update)
 
 
 def _secant(linesearch: Search) -> Secant:
@@ -156,7 +187,7 @@ def _optimizer(
         )
     if value_dtype is not None:
         raise ValueError("`value_dtype` applies only to qnjax's own line searches. Leave it out.")
-    return _with_optax_search(scaling, learning_rate, linesearch or optax.identity())
+    return _with_optax_search(scaling, learning_rate, linesearch)
 
 
 def lbfgs(

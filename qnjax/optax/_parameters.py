@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
 from qnjax._inputs.variables import Layout
-from qnjax._reports.state import types
 from qnjax._vectors import Scalar, Vector
 
 
@@ -22,6 +22,10 @@ def _marks(params: Any) -> list[bool]:
         number = isinstance(node, float | complex)  # Inside a module, a number is a setting.
         marks += [number or eqx.is_inexact_array(leaf) for leaf in jax.tree.leaves(node)]
     return marks
+
+
+def _is_hidden(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +56,10 @@ class Parameters:
         return max(float(jnp.finfo(dtype).eps) for dtype in self.layout.dtypes)
 
     @property
+    def is_complex(self) -> bool:
+        return any(dtype.kind == "c" for dtype in self.layout.dtypes)
+
+    @property
     def x(self) -> Vector:
         return self.pack(self.leaves)
 
@@ -70,7 +78,7 @@ class Parameters:
     def read(self, tree: Any, name: str, gradient: bool = False) -> Vector:
         """The vector of a tree that must be shaped like the parameters."""
         try:
-            every = self.layout.treedef.flatten_up_to(tree)
+            every = self.layout.treedef.flatten_up_to(self._masked(tree))
         except (ValueError, TypeError) as error:
             raise ValueError(f"`{name}` must have the structure of `params`: {error}") from None
         found = [every[position] for position in self.layout.positions]
@@ -80,6 +88,13 @@ class Parameters:
                 f"`{name}` must have the shapes of `params`, {self.layout.shapes}, not {shapes}."
             )
         return self.pack(found, gradient)
+
+    def _masked(self, tree: Any) -> Any:
+        """optax's masks hide leaves of the parameters, but by default not of further arguments."""
+        own = self.layout.treedef.unflatten(self.every)
+        if not any(map(_is_hidden, jax.tree.leaves(own, _is_hidden))):
+            return tree
+        return jax.tree.map(lambda a, b: a if _is_hidden(a) else b, own, tree, is_leaf=_is_hidden)
 
     def updates(self, vector: Vector, like: Any) -> Any:
         """A vector as a tree `like` the gradient: what is not trained gets `None` or zeros."""
@@ -112,13 +127,3 @@ class Parameters:
             return value
 
         return loss
-
-
-def check_fit(saved: Any, fresh: Callable[[], Any]) -> None:
-    """Refuses a state whose arrays differ from those that `fresh` makes."""
-    found, needed = types(saved), types(jax.eval_shape(fresh))
-    if found != needed:
-        raise ValueError(
-            "`state` was made for other parameters, or by another optimizer or `memory_size`: it "
-            f"holds {found:.300}, but this update needs {needed:.300}. Make it with `init(params)`."
-        )

@@ -1,5 +1,6 @@
 """Hg as a plain transformation: a curvature model learns from whatever steps were really taken."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,11 +11,12 @@ from qnjax import _roundoff as roundoff
 from qnjax import _vectors as vec
 from qnjax._curvature.base import Model, Step
 from qnjax._curvature.inverse import Inverse
-from qnjax._curvature.limited import Limited
 from qnjax._inputs import checks
 from qnjax._stops.units import PROBE, first_diagonal, guess_units
 from qnjax._vectors import Scalar, Vector
-from qnjax.optax._parameters import Parameters, check_fit
+from qnjax.optax._arguments import limited_model, whole
+from qnjax.optax._parameters import Parameters
+from qnjax.optax._states import fitted, mappable
 
 VERSION = 1
 
@@ -32,22 +34,23 @@ class ScalingState(NamedTuple):
 
 
 class Scaling(NamedTuple):
-    model: Model
+    model: Callable[[Any], Model]  # From the curvature's state, or from `None` before there is one.
+    dense: bool
     adaptive: bool  # If not, the first matrix is the identity.
 
     def parameters(self, params: Any) -> Parameters:
-        return Parameters.of(params, self.model.dense)
+        return Parameters.of(params, self.dense)
 
-    def init(self, params: Parameters) -> ScalingState:
+    def init(self, params: Parameters, like: Any = None) -> ScalingState:
         version, count = jnp.int32(VERSION), jnp.int32(0)
         if not params.layout.size:  # A mask may leave nothing.
             return ScalingState(version, count, None, None, jnp.float32(0), None, None)
-        if self.model.dense:
+        if self.dense:
             checks.check_dense("bfgs", params.layout, checks.MAX_BYTES, "Use qnjax.optax.lbfgs")
-        x = params.x
-        curvature = self.model.start(vec.each(jnp.ones_like, x), jnp.bool(self.adaptive))
+        model, x = self.model(like), params.x
+        curvature = model.start(vec.each(jnp.ones_like, x), jnp.bool(self.adaptive))
         # No two leaves share a buffer, with each other or the parameters, so all can be donated.
-        curvature = vec.each(jnp.copy, self.model.storage.save(curvature))
+        curvature = vec.each(jnp.copy, model.storage.save(curvature))
         x, g, units = (vec.zeros_like(x) for _ in range(3))
         return ScalingState(version, count, x, g, jnp.zeros((), vec.dtype(x)), units, curvature)
 
@@ -55,14 +58,15 @@ class Scaling(NamedTuple):
         self, state: ScalingState, params: Parameters, g: Vector
     ) -> tuple[Vector, ScalingState]:
         """Hg. If g is not finite that is zero, and only the count changes."""
-        check_fit(state, lambda: self.init(params))
-        model, x = self.model, params.x
+        pairs = getattr(state, "curvature", None)
+        state = fitted(state, lambda: self.init(params, pairs))
+        model, x = self.model(pairs), params.x
         sane = vec.finite((x, g))
         x, g = vec.select(sane, (x, g), (state.x, state.jac))
         begin = sane & (state.gHg == 0)
 
         units, H0 = lax.cond(
-            begin, lambda: self._first(x, g, state.units), lambda: (state.units, state.units)
+            begin, lambda: self._first(model, x, g, state.units), lambda: (state.units,) * 2
         )
         curvature = model.storage.load(state.curvature)
         fresh = model.start(H0, jnp.bool(self.adaptive), curvature)
@@ -80,14 +84,14 @@ class Scaling(NamedTuple):
             curvature=model.storage.save(curvature),
         )
 
-    def _first(self, x: Vector, g: Vector, earlier: Vector) -> tuple[Vector, Vector]:
+    def _first(self, model: Model, x: Vector, g: Vector, earlier: Vector) -> tuple[Vector, Vector]:
         """The units, and the diagonal that a model starts from."""
         units = guess_units(x, g, earlier)
         if not self.adaptive:
             return units, vec.each(jnp.ones_like, x)
         first = vec.largest(earlier) == 0
-        length = vec.either(first, self.model.first_step, PROBE, vec.largest(units))
-        return units, first_diagonal(self.model, units, g, length, level=first)
+        length = vec.either(first, model.first_step, PROBE, vec.largest(units))
+        return units, first_diagonal(model, units, g, length, level=first)
 
 
 def _last_step(state: ScalingState, x: Vector, g: Vector) -> Step:
@@ -107,13 +111,14 @@ def _last_step(state: ScalingState, x: Vector, g: Vector) -> Step:
 
 
 def limited(memory_size: Any, scale_init_precond: Any, **choices: Any) -> Scaling:
-    model = Limited(checks.count("memory_size", memory_size, 1), **choices)
-    return Scaling(model, checks.choice("scale_init_precond", scale_init_precond, (False, True)))
+    size = whole("memory_size", memory_size)
+    adaptive = checks.choice("scale_init_precond", scale_init_precond, (False, True))
+    return Scaling(lambda pairs: limited_model(size, pairs, **choices), False, adaptive)
 
 
 def dense(scale_init_precond: Any, **choices: Any) -> Scaling:
     adaptive = checks.choice("scale_init_precond", scale_init_precond, (False, True))
-    return Scaling(Inverse(**choices), adaptive)
+    return Scaling(lambda _: Inverse(**choices), True, adaptive)
 
 
 def _transformation(scaling: Scaling) -> optax.GradientTransformation:
@@ -127,7 +132,7 @@ def _transformation(scaling: Scaling) -> optax.GradientTransformation:
         Hg, state = scaling.direction(state, params, params.read(updates, "updates"))
         return params.updates(Hg, updates), state
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformation(mappable(init), update)
 
 
 def scale_by_lbfgs(
