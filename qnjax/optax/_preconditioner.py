@@ -47,7 +47,7 @@ def _log_sums(v: Array) -> Array:
 
 def initial_matrix(v: Vector) -> Vector:
     """D, scaled so that D√v has a root mean square of 1."""
-    logarithms, heard = sum(_log_sums(leaf) for leaf in v)
+    logarithms, heard = jnp.stack([_log_sums(leaf) for leaf in v]).sum(0)
     scale = jnp.exp(-divide(logarithms, heard))
 
     def entry(a: Array) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from qnjax import _vectors as vec
 from qnjax._reports.state import types
 
 State = TypeVar("State")
@@ -17,7 +18,7 @@ State = TypeVar("State")
 def fitted(state: State, fresh: Callable[[], Any]) -> State:
     """`state`, if its arrays are like those that `fresh` makes."""
     needed = jax.eval_shape(fresh)
-    leaves, treedef = jax.tree.flatten(state)
+    leaves, treedef = vec.flatten(state)
     if len(leaves) == len(jax.tree.leaves(needed)):
         # `optax.tree.set` puts in Python numbers, which `jit` makes weakly typed.
         state = treedef.unflatten(map(typed, leaves, jax.tree.leaves(needed)))
