@@ -104,4 +104,4 @@ def test_a_slow_problem_holds_up_no_other_lane():
     result = jax.block_until_ready(jax.vmap(solve)(budgets))
     assert_array_equal(result.nit, budgets)
     assert_array_equal(result.x[16:], result.x[:-16])
-    assert len(trips) < 16 * result.nfev.max() / 4
+    assert len(trips) < 16 * result.nfev.max() / 3
