@@ -11,7 +11,7 @@ MODULES = sorted(ROOT.rglob("*.py"))
 PLACES = """
     __init__ _old_paths numpyro plot optax manifolds updates _fitting _api _driver _derivatives
     _hardware _loop _reports _stops _steps _curvature _objectives _inputs _domains _status _point
-    _roundoff _formulas _vectors
+    _roundoff _formulas _vectors _host
 """.split()  # noqa: SIM905
 
 

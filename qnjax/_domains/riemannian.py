@@ -13,11 +13,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.core import Tracer
 
 from qnjax import _vectors as vec
 from qnjax._domains.base import Domain, Face, Site
 from qnjax._domains.manifold import Manifold
+from qnjax._host import is_known
 from qnjax._point import Point
 from qnjax._vectors import Operator, Scalar, Vector
 
@@ -63,7 +63,7 @@ class Riemannian(Domain):
     def check(self, leaves: list[Array]) -> None:
         with jax.debug_nans(False):
             lost = _lost_in_projection(self, leaves)
-        if isinstance(lost, Tracer) or not lost.is_fully_addressable:
+        if not is_known(lost):
             return
         for manifold, name, bad in zip(self.manifolds, self.names, lost.tolist(), strict=True):
             if manifold is not None and bad:

@@ -19,6 +19,7 @@ from qnjax._fitting.curve import Curve
 from qnjax._fitting.fit import Fit
 from qnjax._fitting.inputs import Lanes, lanes
 from qnjax._hardware.lanes import solve_lanes
+from qnjax._host import is_known
 from qnjax._inputs.checks import choice
 from qnjax._inputs.tracing import as_arguments
 from qnjax._loop.problem import Problem
@@ -162,7 +163,7 @@ def _parts(start: Lanes) -> range:
 
 
 def _unbounded_complex(start: Lanes, bound: Lanes) -> bool:
-    return _is_complex(start) and data.is_known(bound.one) and bool(np.isinf(bound.one).all())
+    return _is_complex(start) and is_known(bound.one) and bool(np.isinf(bound.one).all())
 
 
 def _inputs(problem: Problem, leaves: list[Array]) -> list[Array]:

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
+from qnjax._host import is_known
 from qnjax._inputs.variables import native
 
 Shape = tuple[int, ...]
@@ -17,10 +17,6 @@ Shape = tuple[int, ...]
 # Rounding xdata to the working precision is worth a warning if it moves a point by this fraction of
 # the range, as it does with timestamps in float32.
 COARSE = 1e-4
-
-
-def is_known(array: Any) -> bool:
-    return not isinstance(array, Tracer) and getattr(array, "is_fully_addressable", True)
 
 
 def numbers(value: Any, name: str) -> Any:

@@ -16,15 +16,9 @@ from qnjax._fitting import report
 from qnjax._fitting.curve import Curve
 from qnjax._fitting.errors import solve
 from qnjax._fitting.parameters import Names
+from qnjax._host import GATHER, is_spread
 from qnjax._inputs.cache import compiled
 from qnjax._loop.problem import Problem
-
-
-def _is_spread(array: Any) -> bool:
-    """Whether other processes hold a part of it that this one lacks."""
-    return isinstance(array, Array) and not (
-        array.is_fully_addressable or array.is_fully_replicated
-    )
 
 
 class Fit(eqx.Module):
@@ -81,7 +75,7 @@ class Fit(eqx.Module):
     def _pair(self) -> tuple[Any, Array]:
         # Code that unpacks a fit never sees `success`.
         if not isinstance(self.success, Tracer) and not np.all(self.success):
-            reason = "Some fits failed." if _is_spread(self.success) else self.result.message
+            reason = "Some fits failed." if is_spread(self.success) else self.result.message
             warnings.warn(f"curve_fit: {reason}", RuntimeWarning, stacklevel=3)
         return self.params, self.covariance
 
@@ -94,10 +88,10 @@ class Fit(eqx.Module):
     def __repr__(self) -> str:
         if isinstance(self.success, Tracer) or not eqx.is_array(self.success):
             return f"Fit with params={self.params!r:.200}"
-        if _is_spread(self.success):
+        if is_spread(self.success):
             return (
                 f"Fits of shape {self.success.shape}, spread over several processes. For a report, "
-                "gather them with jax.experimental.multihost_utils.process_allgather."
+                + GATHER
             )
         rank, rows = self.success.ndim, []
         pairs = zip(self._each(self._params), self._each(self._stderr), strict=True)

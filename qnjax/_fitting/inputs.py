@@ -11,6 +11,7 @@ import numpy as np
 from qnjax._fitting import data, parameters
 from qnjax._fitting.data import Shape
 from qnjax._fitting.parameters import Names
+from qnjax._host import is_known
 from qnjax._inputs import tracing
 from qnjax._vectors import flatten
 
@@ -31,7 +32,7 @@ def lanes(array: Any, shape: Shape, batch: Shape, dtype: Any, name: str) -> Lane
     if lead and not data.fits(lead, batch):
         wanted = f"the batch has shape {batch}" if batch else "`ydata` is one curve"
         raise ValueError(f"{name} has the leading axes {lead}, but {wanted}.")
-    array = np.asarray(array) if data.is_known(array) and not lead else array
+    array = np.asarray(array) if is_known(array) and not lead else array
     with np.errstate(over="ignore"):
         one = (array[(0,) * rank] if math.prod(lead) else np.zeros(own)).astype(dtype)
     one = np.asarray(one) if isinstance(one, np.generic) else one
@@ -118,13 +119,13 @@ def check_values(y: Any, output: Any, poisson: bool, sigma: Any) -> None:
         raise ValueError("loss='poisson' takes no `sigma`: the model gives each count's variance.")
     if poisson and y.dtype.kind == "c":
         raise TypeError("loss='poisson' is for counts, but `ydata` is complex.")
-    if poisson and data.is_known(y):
+    if poisson and is_known(y):
         data.refuse(np.asarray(y) < 0, "ydata", y, "With loss='poisson' no count is negative.")
 
 
 def check_enough(y: Any, omitted: Any, curve: Shape, unknowns: int) -> None:
     count, note = math.prod(curve), ""
-    if omitted is not None and y.shape == curve and data.is_known(y) and data.is_known(omitted):
+    if omitted is not None and y.shape == curve and is_known(y) and is_known(omitted):
         count, note = (
             int(np.sum(~(np.isnan(np.asarray(y)) | omitted))),
             " that are not missing",

@@ -12,6 +12,7 @@ from jax import Array
 
 from qnjax._fitting import data
 from qnjax._fitting.data import Shape
+from qnjax._host import is_known
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +56,7 @@ def _entries(value: Any, name: str) -> list[Any]:
     if isinstance(value, list | tuple) and not any(isinstance(v, list | tuple) for v in value):
         return [data.numbers(item, name) for item in value]
     array = data.numbers(value, name)
-    array = np.asarray(array) if data.is_known(array) else array
+    array = np.asarray(array) if is_known(array) else array
     return [array[..., k] for k in range(array.shape[-1])] if array.ndim else [array]
 
 
@@ -95,7 +96,7 @@ def read(model: Callable, p0: Any, fixed: Any) -> tuple[Names, list[Any]]:
     if len(set(fixed)) == len(every):
         raise ValueError("No parameter is left to fit: `p0` is empty, or all of it is `fixed`.")
     for name, start in zip(every, starts, strict=True):
-        if data.is_known(start) and (keywords or not start.ndim):  # In a stack it is a status.
+        if is_known(start) and (keywords or not start.ndim):  # In a stack it is a status.
             bad = ~np.isfinite(start) & (start.ndim == 0)
             data.refuse(bad, f"In `p0`, {name}", start, "A start must be finite.")
     return Names(tuple(every), frozenset(fixed), keywords), starts
@@ -145,17 +146,17 @@ def read_bounds(bounds: Any, names: Names) -> tuple[list[Any], list[Any]] | None
         raise ValueError(f"{form}; got {bounds!r:.200}.") from None
     lows, highs = _side(lower, -np.inf, names), _side(upper, np.inf, names)
     for name, low, high in zip(names.every, lows, highs, strict=True):
-        if data.is_known(low) and data.is_known(high) and name not in names.fixed:
+        if is_known(low) and is_known(high) and name not in names.fixed:
             rule = "It must be below the upper bound. To hold a parameter still, use `fixed`."
             data.refuse(~np.less(low, high), f"In `bounds`, the lower bound of {name}", low, rule)
-    if all(data.is_known(a) and np.isinf(a).all() for a in lows + highs):
+    if all(is_known(a) and np.isinf(a).all() for a in lows + highs):
         return None
     return lows, highs
 
 
 def inside(low: Any, high: Any) -> Any:
     """SciPy's start where there is no `p0`: the middle, or 1 from the only bound, or 1."""
-    xp = np if data.is_known(low) and data.is_known(high) else jnp
+    xp = np if is_known(low) and is_known(high) else jnp
     below, above = xp.isfinite(low), xp.isfinite(high)
     low, high = xp.where(below, low, 0), xp.where(above, high, 0)
     one_sided = xp.where(below, low + 1.0, xp.where(above, high - 1.0, 1.0))
@@ -163,7 +164,7 @@ def inside(low: Any, high: Any) -> Any:
 
 
 def check_inside(name: str, start: Any, low: Any, high: Any, real: np.dtype) -> None:
-    if all(map(data.is_known, (start, low, high))):
+    if all(map(is_known, (start, low, high))):
         with np.errstate(over="ignore"):
             start, low, high = (np.real(np.asarray(a)).astype(real) for a in (start, low, high))
         limits = f", {low:g} to {high:g}" if low.ndim == high.ndim == 0 else ""

@@ -8,9 +8,9 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.core import Tracer
 
 from qnjax._hardware import workers
+from qnjax._host import is_known
 from qnjax._inputs.cache import compiled
 from qnjax._inputs.program import staging
 from qnjax._loop.problem import Problem
@@ -36,7 +36,7 @@ def solve_lanes(
     count = own[0].shape[0]  # It is symbolic under `jax.export`.
     if recorder := problem.plan.reporter.recorder:
         recorder.check_size(problem.layout, count)
-    if count != 0 and not staging() and not any(isinstance(a, Tracer) for a in (*every, *own)):
+    if count != 0 and not staging() and all(map(is_known, (*every, *own))):
         return _eagerly(_batched(run, mapped), problem, leaves, own)
     return _batched(run, mapped)((problem.replanned(chunked=True), leaves), own)
 

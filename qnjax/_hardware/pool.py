@@ -26,7 +26,7 @@ Inputs = Callable[[Array], tuple[Problem, Vector]]
 
 
 class _Pool(NamedTuple):
-    index: Array  # Of each lane's problem. It is `count` or more once there are none left.
+    rows: Array  # The index of each lane's problem. It is `count` or more once there are none left.
     carries: Carry
     taken: Array  # How many problems have been given a lane.
     outcomes: Outcome
@@ -58,12 +58,12 @@ def solve(inputs: Inputs, count: int, width: int) -> Outcome:
     def turn(pool: _Pool) -> _Pool:
         free = ~loop.running(pool.carries)
         places = jnp.cumsum(free, dtype=jnp.int32)
-        index = jnp.where(free, jnp.minimum(pool.taken + places - 1, count), pool.index)
+        index = jnp.where(free, jnp.minimum(pool.taken + places - 1, count), pool.rows)
         held = jnp.minimum(index, count - 1)
         carries = jax.vmap(refill)(held, free & (index < count), pool.carries)
         carries, outcomes = jax.vmap(advance, axis_name=lanes)(held, carries)
-        rows = jnp.where(loop.running(carries), count, index)
-        outcomes = vec.each(lambda a, b: a.at[rows].set(b, mode="drop"), pool.outcomes, outcomes)
+        ended = jnp.where(loop.running(carries), count, index)
+        outcomes = vec.each(lambda a, b: a.at[ended].set(b, mode="drop"), pool.outcomes, outcomes)
         return _Pool(index, carries, jnp.minimum(pool.taken + places[-1], count), outcomes)
 
     def blank(index: Array) -> tuple[Carry, Outcome]:

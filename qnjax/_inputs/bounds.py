@@ -7,6 +7,7 @@ import numpy as np
 
 from qnjax._domains.base import Domain
 from qnjax._domains.box import Box
+from qnjax._host import is_known
 from qnjax._inputs import prefix
 from qnjax._inputs.variables import Layout
 
@@ -19,7 +20,7 @@ def read(given: Mapping[str, Any], layout: Layout) -> Domain:
     lows = prefix.numbers(lower, "lower", "no bound", -np.inf, layout)
     highs = prefix.numbers(upper, "upper", "no bound", np.inf, layout)
     for low, high in zip(lows, highs, strict=True):
-        if not (prefix.is_readable(low) and prefix.is_readable(high)):
+        if not (is_known(low) and is_known(high)):
             continue
         low, high = np.broadcast_arrays(low, high)
         bad = ~((low <= high) & (low < np.inf) & (high > -np.inf))

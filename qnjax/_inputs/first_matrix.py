@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from qnjax import _vectors as vec
+from qnjax._host import is_known
 from qnjax._inputs.variables import Layout, as_arrays, is_numeric
 from qnjax._vectors import Vector
 
@@ -50,7 +50,7 @@ def _is_matrix(H0: Any) -> bool:
 
 def _check_definite(H0: Any) -> None:
     leaves = jax.tree.leaves(H0)
-    if any(isinstance(a, Tracer) or not getattr(a, "is_fully_addressable", True) for a in leaves):
+    if not all(map(is_known, leaves)):
         return
     with jax.ensure_compile_time_eval(), jax.debug_nans(False):
         if not valid(jax.tree.map(jnp.asarray, H0)):

@@ -9,6 +9,7 @@ import numpy as np
 from qnjax._domains.manifold import Manifold
 from qnjax._domains.orthants import Orthants
 from qnjax._domains.riemannian import Riemannian
+from qnjax._host import is_known
 from qnjax._inputs import bounds, prefix
 from qnjax._inputs.tracing import is_data
 from qnjax._inputs.variables import Layout
@@ -16,7 +17,7 @@ from qnjax._inputs.variables import Layout
 
 def read_l1(given: Mapping[str, Any], layout: Layout) -> Orthants:
     weights = prefix.numbers(given["l1"], "l1", "no penalty", 0.0, layout)
-    for w in map(np.asarray, filter(prefix.is_readable, weights)):
+    for w in map(np.asarray, filter(is_known, weights)):
         if (bad := ~((w >= 0) & (w < np.inf))).any():
             raise ValueError(
                 f"Each weight of `l1` must be finite and not negative; got {w[bad][0]:g}."

@@ -80,8 +80,3 @@ def numbers(option: Any, name: str, none: str, default: float, layout: Layout) -
         with np.errstate(over="ignore"):  # Rounded as the leaf is, so that it can equal its bound.
             found.append(leaf.astype(np.finfo(dtype).dtype).astype(layout.dtype))
     return found
-
-
-def is_readable(array: Any) -> bool:
-    """Whether its values can be checked now."""
-    return not isinstance(array, Tracer) and getattr(array, "is_fully_addressable", True)

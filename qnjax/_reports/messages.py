@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from qnjax._host import is_known
 from qnjax._inputs.variables import Layout
 from qnjax._status import Status
 from qnjax._vectors import Vector
@@ -73,7 +74,7 @@ def message(status: int, nit: int, nfev: int, fun: float, norm: float, dtype: st
 def undetermined(layout: Layout, units: Vector, lane: tuple[int, ...]) -> str:
     """A sentence that names the variables whose `units` are negated, if there are any."""
     parts = jax.tree.leaves(units)
-    if not all(getattr(part, "is_fully_addressable", True) for part in parts):
+    if not all(map(is_known, parts)):
         return ""
     flags = np.concatenate([np.asarray(part)[lane].ravel() < 0 for part in parts])
     skeleton = layout.treedef.unflatten(range(layout.treedef.num_leaves))

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
+from qnjax._host import GATHER, is_known, is_spread
 from qnjax._inputs.variables import Layout
 from qnjax._reports import messages
 from qnjax._reports.history import History
@@ -68,6 +69,8 @@ class Result(eqx.Module):
         """What happened and what to try. For a batch: a count of each status, and one failure."""
         if isinstance(self.status, Tracer):
             return "Not known while tracing. Return the result, and read its message outside."
+        if is_spread(self.status):
+            return f"The results are spread over several processes. To read them, {GATHER}"
         status = np.asarray(self.status)
         if status.ndim == 0:
             return self._message(())
@@ -130,6 +133,8 @@ class Result(eqx.Module):
     def __repr__(self) -> str:
         if isinstance(self.status, Tracer) or not eqx.is_array(self.status):
             return f"Result of {self.state.method}, with x={self.x!r:.200}"
+        if is_spread(self.status):
+            return self.message
         if np.ndim(self.status) == 0:
             head = f"Result of {self.state.method}: {Status(int(self.status)).name}"
             rows = {"x": _brief(self.x), "fun": f"{float(self.fun):.10g}"}
@@ -152,7 +157,7 @@ def _spread(values: Array) -> str:
 
 def _brief(tree: Any, most: int = 12) -> str:
     def show(leaf: Any) -> str:
-        if leaf.size > most or not getattr(leaf, "is_fully_addressable", True):
+        if leaf.size > most or not is_known(leaf):
             return f"{leaf.dtype}{list(leaf.shape)}"
         return " ".join(np.array2string(np.asarray(leaf), precision=7).split())
 

@@ -35,6 +35,7 @@ spread = jax.jit(on_each)(jax.make_array_from_process_local_data(rows, mine))
 
 # What the test reads.
 assert spread.params.sharding.is_equivalent_to(rows, 2) and "process_allgather" in str(spread)
+assert "process_allgather" in str(spread.result)
 (params, covariance), whole = spread, process_allgather(spread, tiled=True)
 assert params is spread.params and covariance is spread.covariance
 np.savez(

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from jax.extend import core
+
+from qnjax._host import is_known
 
 # A device array of more entries than this is known by its identity, and not fetched to be read.
 SMALL = 4096
@@ -31,7 +32,7 @@ class Identity:
 def contents(array: Any) -> Hashable:
     """Equal only for arrays that now hold the same bits. NumPy's may have been refilled."""
     if isinstance(array, Array):
-        if isinstance(array, Tracer) or array.size > SMALL or not array.is_fully_addressable:
+        if not is_known(array) or array.size > SMALL:
             return Identity(array)
         if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
             return Identity(array)
