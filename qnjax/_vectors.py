@@ -128,6 +128,13 @@ def branch(condition: Array, yes: Callable[[], Tree], no: Callable[[], Tree]) ->
     return select(condition, yes(), no())
 
 
+def once(values: Tree) -> Tree:
+    """The same scalars. On a CPU, XLA would repeat their arithmetic in each of their users."""
+    if jax.default_backend() != "cpu":
+        return values
+    return each(lambda a: lax.optimization_barrier(a) if isinstance(a, Array) else a, values)
+
+
 def when(condition: Array, function: Callable[[], Tree]) -> Tree:
     """As `branch`, with zeros for the other side."""
     return branch(

@@ -4,7 +4,8 @@ XLA's CPU runtime dispatches each fused operation by itself, which in a small pr
 times as long as the arithmetic. It compiles the tiniest loops whole instead, and marks them with an
 attribute that JAX's public `set_xla_metadata` can set too. XLA does not document the attribute, and
 its emitter for such loops lacks some operations. So it is set only for the operations, sizes and
-releases that `test_schedule.py` has passed with, and every other solve compiles as usual.
+releases that `test_schedule.py` has passed with, and every other solve compiles as usual. From
+jax 0.12, XLA marks most of these loops by itself, and the attribute adds little.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,6 +19,7 @@ from jax.extend import core
 
 UNTESTED = (0, 13)  # The first release of jax that is left alone.
 LARGEST = 4095  # From 4096 entries, XLA hands reductions to a library that a kernel cannot call.
+TINY = 64  # Numbers that the objective computes.
 
 _OPERATIONS = frozenset(
     """
@@ -25,7 +27,7 @@ _OPERATIONS = frozenset(
     broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
     custom_jvp_call custom_vjp_call digamma div dot_general dynamic_slice dynamic_update_slice eq
     erf erf_inv erfc exp exp2 expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log
-    log1p logistic lt max min mul ne neg not one_minus_square or pad platform_index polynomial pow
+    log1p logistic lt max min mul ne neg not one_minus_square optimization_barrier or pad platform_index polynomial pow
     reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
     scan select_n shift_left sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
     tan tanh tile transpose unstack while xor
@@ -57,13 +59,24 @@ def _can_emit(equation: Any) -> bool:
 
 def suits(jaxpr: Any) -> bool:
     """Whether this computation can be one kernel, and is small enough to gain by it."""
-    if jax.__version_info__ >= UNTESTED or not all(map(_fits, jaxpr.in_avals)):
-        return False
-    return all(map(_can_emit, _equations(jaxpr)))
+    return all(map(_fits, jaxpr.in_avals)) and all(map(_can_emit, _equations(jaxpr)))
+
+
+def is_tiny(jaxpr: Any) -> bool:
+    """Whether an objective leaves a trip with under 1,000 operations.
+
+    XLA runs such a program in the caller's thread. To hand a larger one to another thread takes
+    about 70 µs, which is twice the time of a tiny solve.
+    """
+    sizes = [getattr(v.aval, "size", 1) for e in _equations(jaxpr) for v in e.outvars]
+    return all(isinstance(size, int) for size in sizes) and sum(sizes) <= TINY
 
 
 def call(function: Callable[..., Any], *inputs: Array) -> Any:
     """`function(*inputs)`, as one kernel."""
+
+    if jax.__version_info__ >= UNTESTED:
+        return function(*inputs)
 
     # The emitter aborts on an input that is unused. So each is read here, and the barrier keeps XLA
     # from replacing one by a constant.

@@ -23,10 +23,11 @@ Solve = Callable[..., Outcome]
 
 # The lanes of a pool. A CPU needs only enough to repay the dispatch of each operation.
 CPU_LANES, ACCELERATOR_LANES = 64, 8192
+FEW = 4  # The most variables of a tiny solve.
 
 
-def _plain(problem: Problem, x: Vector) -> Outcome:
-    return finish(problem, loop.run(problem, x))
+def _plain(problem: Problem, x: Vector, run: Callable = loop.run) -> Outcome:
+    return finish(problem, run(problem, x))
 
 
 def _own_rule(whole: Solve, rule: Callable[..., Outcome]) -> Solve:
@@ -80,10 +81,12 @@ def run(problem: Problem, x: Vector) -> Outcome:
     if not (one_cpu or plan.chunked) or plan.reporter.callback or plan.reporter.progress:
         return _plain(problem, x)
     leaves, tree = flatten((problem, x))
+    tiny = one_cpu and problem.layout.size <= FEW and not plan.chunked
+    tiny = tiny and kernel.is_tiny(problem.objective.function.program.jaxpr)
 
     @jax.jit  # Traced once for all its uses below, and forgotten with this solve.
     def solve(*leaves: Array) -> Outcome:
-        return _plain(*tree.unflatten(leaves))
+        return _plain(*tree.unflatten(leaves), loop.run_by_halves if tiny else loop.run)
 
     jaxpr = solve.trace(*leaves).jaxpr
     if jaxpr.effects or varying.inside():

@@ -4,8 +4,10 @@
 so that no trip pays for it.
 """
 
+import functools
 from collections.abc import Callable
 
+import jax.numpy as jnp
 from jax import Array, lax
 
 from qnjax._loop.carry import Carry, start
@@ -39,3 +41,15 @@ def run(problem: Problem, x: Vector) -> Carry:
     return lax.while_loop(
         running, lambda carry: next_round(problem, trips(problem, carry)), start(problem, x)
     )
+
+
+def run_by_halves(problem: Problem, x: Vector) -> Carry:
+    """`run`, with the two halves of a round as branches, of which XLA counts only the longer."""
+
+    def half(state: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        carry, due = state
+        halves = (functools.partial(f, problem) for f in (next_round, trips))
+        return lax.cond(due, *halves, carry), ~due
+
+    first = start(problem, x), jnp.bool(False)
+    return lax.while_loop(lambda state: running(state[0]) | state[1], half, first)[0]

@@ -22,7 +22,7 @@ def attempt(problem: Problem, carry: Carry) -> Move:
     s, g = domain.displacement(old.x, new.x), domain.path_gradient(old.x, new)
     velocity = domain.velocity(old.x, alpha, p, new.x)
     slope = vec.dot(g, velocity)
-    finite = jnp.isfinite(new.fun) & jnp.isfinite(slope)
+    finite = vec.once(jnp.isfinite(new.fun) & jnp.isfinite(slope))
     if old.unrolled:  # Or a NaN would come back through the product.
         slope = vec.dot(vec.masked_by(finite, g), velocity)
     slope = jnp.where(finite, slope, 0)
@@ -43,6 +43,7 @@ def attempt(problem: Problem, carry: Carry) -> Move:
         eps=eps,
     )
     trial = Trial(alpha, jnp.where(finite, change, 0), slope, before, size, finite, bent)
+    trial = trial._replace(change=vec.once(trial.change))
     return Move(old, new, s, slope0, after, trial)
 
 
@@ -50,6 +51,7 @@ def lesson(problem: Problem, move: Move, verdict: Verdict, x: Vector) -> Step:
     """What the model is to learn from a move, after which the solver stands at x."""
     old, trial = move.old, move.trial
     valid: Array = verdict.learn & roundoff.is_informative(trial.size, problem.objective.eps)
+    valid = vec.once(valid)
     return Step(
         s=vec.masked_by(valid, move.s),
         y=vec.masked_by(valid, problem.domain.gradient_change(old.point, move.new)),

@@ -62,7 +62,7 @@ def next_round(problem: Problem, carry: Carry) -> Carry:
     over = (carry.status == JUMPED) | (carry.status == ROUND_OVER)
     first = over & (carry.nfev == 1)
     decision = problem.stop.review(carry.watch, now, first)
-    status = lax.select(over, _status(problem, now, decision.status), carry.status)
+    status = vec.branch(over, lambda: _status(problem, now, decision.status), lambda: carry.status)
     again, detour = over & ~first & (status == RUNNING), decision.detour
     point = carry.point if detour is None else detour.point
 

@@ -20,7 +20,7 @@ def trip(problem: Problem, carry: Carry) -> Carry:
     search, verdict = rule._judge(carry.search, move, problem.limits.maxfun - nfev)
     verdict = verdict._replace(accept=verdict.accept & ~jumping, learn=verdict.learn & ~jumping)
     landed = jumping & (move.trial.finite | (nfev == 1))
-    point = vec.select(verdict.accept | landed, move.new, carry.point)
+    point = vec.select(vec.once(verdict.accept | landed), move.new, carry.point)
     counted = verdict._replace(accept=verdict.accept & ~carry.round.tentative)
     nit = carry.nit + jnp.int32(counted.accept)
 

@@ -115,6 +115,7 @@ class Comeback(Stop):
             (was[MEASURING], MEASURED),
             (was[MEASURED] | settled, RETRYING),
         )
+        phase = vec.once(phase)
         confirmed = was[RETURNING] & (seen.distance <= BACK) & found.stationary
         status = self._status(now, first, found, seen, confirmed=confirmed, settled=settled)
 

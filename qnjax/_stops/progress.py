@@ -108,16 +108,14 @@ def watch(
     real, large = last.fun - fun + noise(fun, eps), gain > worth.gain
     cheap = (predicted < last.low / CHEAP) & (predicted > worth.zero) & (polish | worth.exacting)
     better = accept & jnp.where(large, real > worth.gain, cheap)
-    rising = accept & ~large & (predicted > CHEAP * last.high)
-    progress = vec.select(
-        better,
-        Progress(nfev, fun, jnp.zeros_like(gain), predicted, predicted),
-        last._replace(
-            nfev=jnp.where(rising, nfev, last.nfev),
-            gain=gain,
-            high=jnp.where(rising, predicted, last.high),
-        ),
-    )
+
+    def waiting() -> Progress:
+        rising = accept & ~large & (predicted > CHEAP * last.high)
+        since, high = vec.select(rising, (nfev, predicted), (last.nfev, last.high))
+        return last._replace(nfev=since, gain=gain, high=high)
+
+    anew = Progress(nfev, fun, jnp.zeros_like(gain), predicted, predicted)
+    progress = vec.branch(better, lambda: anew, waiting)
 
     moving = jnp.where(worth.exacting, trial.size > eps, is_informative(trial.size, eps))
     fast = predicted < SUPERLINEAR * -trial.linear
