@@ -23,6 +23,8 @@ from qnjax._curvature.base import Model, Step, Storage, usable
 from qnjax._curvature.secant import Secant
 from qnjax._vectors import Matrix, Scalar, Vector, divide, dot, each, masked
 
+LONG, MOST_WRITTEN_OUT = 2**17, 20  # Entries of a leaf that is out of cache, and pairs.
+
 
 def _products(rows: Vector, v: Vector) -> Array:
     """Sᵀv."""
@@ -39,6 +41,17 @@ def _products(rows: Vector, v: Vector) -> Array:
 def _combination(rows: Vector, w: Array) -> Vector:
     """Sw."""
     return each(lambda a: jnp.tensordot(w, a, 1, precision="highest"), rows)
+
+
+def _added(r: Vector, rows: Vector, w: Array) -> Vector:
+    """r + Sw. For a long leaf it is written out, which spares a pass and uses every core."""
+
+    def part(r: Array, rows: Array) -> Array:
+        if r.size < LONG or len(w) > MOST_WRITTEN_OUT:
+            return r + _combination(rows, w)
+        return sum((w[i] * rows[i] for i in range(len(w))), r)
+
+    return each(part, r, rows)
 
 
 def _row(rows: Vector, slot: Array) -> Vector:
@@ -71,7 +84,7 @@ class PairsState(NamedTuple):
         u = vec.matmul(W, _products(self.S, g) if Sg is None else Sg)
         r = vec.times(self.diagonal, vec.subtract(g, _combination(self.Y, u)))
         w = vec.matmul(self.ys * u - _products(self.Y, r), W)
-        return vec.add(r, 1, _combination(self.S, w))
+        return _added(r, self.S, w)
 
 
 def _learnt_diagonal(D: Vector, s: Vector, y: Vector, ys: Scalar) -> Vector:
@@ -88,7 +101,10 @@ def _learnt_diagonal(D: Vector, s: Vector, y: Vector, ys: Scalar) -> Vector:
     def entry(d: Array, s: Array, y: Array) -> Array:
         # Grouped unlike the sums above, or XLA would store their terms as two more vectors.
         change = y * over_yDy * d * y - s * over_sBs / d * s
-        return jnp.clip(d * factor / jnp.maximum(1 + change, info.eps**0.5), info.tiny, info.max)
+        least = float(info.eps) ** 0.5
+        # The division comes last, so that its result is the only one stored. 1 + change ≤ 2.
+        scaled = jnp.clip(d * factor, 2 * info.tiny, info.max * least / 2)
+        return scaled / jnp.maximum(1 + change, least)
 
     return each(entry, D, s, y)
 

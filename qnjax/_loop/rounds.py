@@ -3,7 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qnjax import _vectors as vec
 from qnjax._inputs import first_matrix
