@@ -110,7 +110,10 @@ def _learnt_diagonal(D: Vector, s: Vector, y: Vector, ys: Scalar) -> Vector:
 
 
 class _Ring(Storage):
-    """A restart only marks the pairs as forgotten, so undoing it copies none of them."""
+    """A restart only marks the pairs as forgotten, so undoing it copies none of them.
+
+    Nor is the diagonal kept. The newer one has as good a shape, and gets back the old size.
+    """
 
     def save(self, state: PairsState) -> PairsState:
         return state._replace(Sg=None)
@@ -118,11 +121,13 @@ class _Ring(Storage):
     def load(self, saved: PairsState) -> PairsState:
         return saved._replace(Sg=jnp.zeros_like(saved.ys))
 
-    def snapshot(self, state: PairsState) -> tuple[Vector, Array, Array]:
-        return state.diagonal, state.first, state.adaptive
+    def snapshot(self, state: PairsState) -> tuple[Scalar, Array, Array]:
+        return vec.largest(state.diagonal), state.first, state.adaptive
 
-    def revert(self, state: PairsState, snapshot: tuple[Vector, Array, Array]) -> PairsState:
-        return state._replace(diagonal=snapshot[0], first=snapshot[1], adaptive=snapshot[2])
+    def revert(self, state: PairsState, snapshot: tuple[Scalar, Array, Array]) -> PairsState:
+        (peak, first, adaptive), now = snapshot, vec.largest(state.diagonal)
+        D = each(lambda d: jnp.maximum(d / now * peak, jnp.finfo(d.dtype).tiny), state.diagonal)
+        return state._replace(diagonal=D, first=first, adaptive=adaptive)
 
 
 class Limited(Model):

@@ -220,5 +220,6 @@ def _scales(
         anchor = evidence.site_at(now, watch.anchor, site.units)
         return lax.stop_gradient(nudge.equilibrated(anchor, site.point, now.p, now.eps))
 
-    units = vec.branch(first | candidate | escaped, guessed, lambda: site.units)
-    return units, vec.branch(measuring, measured, lambda: units)
+    way = first_true(0, (first | candidate | escaped, 1), (measuring, 2))
+    scales = lax.switch(way, [lambda: site.units, guessed, measured])
+    return vec.select(measuring, site.units, scales), scales
