@@ -26,8 +26,8 @@ class Options(TypedDict, total=False):
         has_aux: `fun` returns `(value, aux)`.
         jac: `None` for reverse mode, `"forward"`, `True` if `fun` returns `(value, gradient)`, or a
             function `jac(x, *args)`.
-        lower: Bounds for `bfgs`, `lbfgs` and `sqp`: a number, an array, or a prefix of the tree of
-            `x0` with `None` for no bound.
+        lower: Bounds for `bfgs`, `lbfgs`, `least_squares` and `sqp`: a number, an array, or a
+            prefix of the tree of `x0` with `None` for no bound.
         upper: As `lower`.
         gtol: Succeed when no entry of the (projected) gradient is larger than this.
         ftol: Succeed when a step changes f by at most this fraction.

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from qnjax._api import least_squares
+from qnjax._api.options import Options
 from qnjax._api.prepare import prepare
 from qnjax._fitting import data, fit, inputs, parameters
 from qnjax._fitting.curve import Curve
@@ -28,6 +29,15 @@ from qnjax._reports.state import State
 from qnjax._vectors import flatten
 
 
+class _FitOptions(Options, total=False):
+    """With those of SciPy's."""
+
+    maxfev: int | None
+    max_nfev: int | None
+    method: Literal["lm", "trf", "dogbox"] | None
+    check_finite: bool | None
+
+
 def curve_fit(
     model: Callable[..., Any],
     xdata: Any,
@@ -41,7 +51,7 @@ def curve_fit(
     fixed: Collection[str] | None = None,
     loss: Literal["linear", "soft_l1", "huber", "cauchy", "arctan", "poisson"] = "linear",
     f_scale: ArrayLike = 1.0,
-    **options: Any,
+    **options: Unpack[_FitOptions],
 ) -> Fit:
     """Fits `model(xdata, *params)` to `ydata`, with error bars. A call written for SciPy works.
 
@@ -77,7 +87,7 @@ def curve_fit(
     The errors take the size of the noise from the residuals.
     Strong correlations: a and b -0.802.
     """
-    given, bounds = _options(options, bounds)
+    given, bounds = _options(dict(options), bounds)
     poisson = choice("loss", loss, (*losses.NAMES, "poisson")) == "poisson"
     absolute = bool(choice("absolute_sigma", absolute_sigma, (False, True))) or poisson
     omit = nan_policy is not None and choice("nan_policy", nan_policy, ("raise", "omit")) == "omit"

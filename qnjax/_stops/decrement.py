@@ -36,7 +36,7 @@ class Watch(NamedTuple):
     fun: Scalar  # At the last checkpoint.
     due: Array  # The evaluation of the next.
     reached: Array  # Whether the decrement has shown x to be the model's minimizer.
-    walled: Array  # Whether f was not finite at the last trial.
+    blocked: Array  # Whether f was not finite at the last trial.
     flat: Array  # Whether it was the same as at x.
 
 
@@ -119,7 +119,7 @@ class Decrement(Stop):
             fun=jnp.where(due, point.fun, watch.fun),
             due=jnp.where(due, now.nfev + now.nfev // 2, watch.due),
             reached=reached,
-            walled=~move.trial.finite,
+            blocked=~move.trial.finite,
             flat=move.new.fun == point.fun,
         )
         return watch, (reached | collapsed) & ~search.correcting | level
@@ -151,10 +151,10 @@ class Decrement(Stop):
             (first | again, RUNNING),
             (plateau, Status.STALLED),
             (
-                sure | _is_stationary(now) & ~watch.walled,
+                sure | _is_stationary(now) & ~watch.blocked,
                 Status.PRECISION_LIMIT if only_gtol else Status.CONVERGED,
             ),
-            (watch.walled, Status.DOMAIN_EDGE),
+            (watch.blocked, Status.DOMAIN_EDGE),
         )
         units = jnp.where(first, _units(site, eps), site.units)
         no, due = jnp.bool(False), now.nfev + jnp.maximum(PATIENCE, now.nfev // 2)

@@ -104,9 +104,13 @@ def _ran_away(now: Standing) -> Array:
     point, info = now.site.point, jnp.finfo(now.site.x.dtype)
     extent, slope = now.search.progress.extent, vec.largest(point.jac * point.x)
     far = (vec.largest(point.x) > float(info.max) ** 0.4) & (extent > 1e3)
-    faded = (slope > 0) & (slope < jnp.minimum(info.tiny**0.8, now.eps**4 * now.search.scales.f))
-    faded &= vec.largest(point.x / now.round.units) > 3
-    return (far | faded) & (point.fun < now.round.fun) | (point.fun < -(float(info.max) ** 0.8))
+    underflows = (slope > 0) & (
+        slope < jnp.minimum(info.tiny**0.8, now.eps**4 * now.search.scales.f)
+    )
+    underflows &= vec.largest(point.x / now.round.units) > 3
+    return (far | underflows) & (point.fun < now.round.fun) | (
+        point.fun < -(float(info.max) ** 0.8)
+    )
 
 
 def _gained(watch: Watch, now: Standing, feasible: Array, level: Array) -> Array:
@@ -132,10 +136,10 @@ def _verdict(watch: Watch, now: Standing, feasible: Array) -> tuple[Array, Array
     level = (residual.max() <= eps**LEVEL * scale.max()) | (PROBE * residual.sum() <= unfelt)
     tight = _slackness(now.site, search) <= eps**LEVEL * scale.sum() + unfelt
 
-    barren = (now.round.number > 0) & ~_gained(watch, now, feasible, level)
-    hopeless = barren | (now.round.number >= MOST_ROUNDS)
-    solved = feasible & tight & (stationary | barren & level)
-    infeasible = ~feasible & search.broken.any() & search.is_at_ceiling(eps) & (level | barren)
+    stalled = (now.round.number > 0) & ~_gained(watch, now, feasible, level)
+    hopeless = stalled | (now.round.number >= MOST_ROUNDS)
+    solved = feasible & tight & (stationary | stalled & level)
+    infeasible = ~feasible & search.broken.any() & search.is_at_ceiling(eps) & (level | stalled)
     gtol, ftol, xtol, *_ = now.limits
     only_gtol = gtol is not None and ftol is None and xtol is None
     short = only_gtol and solved & (vec.largest(_residual(point, search)) > gtol)
@@ -144,11 +148,11 @@ def _verdict(watch: Watch, now: Standing, feasible: Array) -> tuple[Array, Array
         (_ran_away(now), Status.NO_MINIMUM),
         (short, Status.PRECISION_LIMIT),
         (solved, Status.CONVERGED),
-        (hopeless & search.progress.walled, Status.DOMAIN_EDGE),
+        (hopeless & search.progress.blocked, Status.DOMAIN_EDGE),
         (infeasible, Status.INFEASIBLE),
         (hopeless, Status.STALLED),
     )
-    return status, barren
+    return status, stalled
 
 
 class Optimality(Stop):
@@ -178,7 +182,7 @@ class Optimality(Stop):
     def review(self, watch: Watch, now: Standing, first: Array) -> Decision:
         point, info = now.site.point, jnp.finfo(now.site.x.dtype)
         feasible = ~first & _is_feasible(now, now.eps**VANISHED * watch.units)
-        verdict, barren = _verdict(watch, now, feasible)
+        verdict, stalled = _verdict(watch, now, feasible)
         status = first_true(
             verdict,
             (~vec.finite((point.extra.c, point.extra.A)), Status.NON_FINITE_START),
@@ -195,4 +199,4 @@ class Optimality(Stop):
         watch = Watch(
             point.x, point.extra.violations(), feasible, jnp.where(first, units, watch.units)
         )
-        return Decision(status, units, jnp.clip(H0, info.tiny, info.max), watch, revert=barren)
+        return Decision(status, units, jnp.clip(H0, info.tiny, info.max), watch, revert=stalled)

@@ -55,7 +55,7 @@ def _progress(search: Search, new: Point, change: Scalar) -> Progress:
         extent=jnp.where(gains, jnp.maximum(extent, was.extent), was.extent),
         credit=CREDIT * jnp.maximum(was.credit - change, 0),
         lessons=jnp.zeros_like(change),
-        walled=was.walled & (search.alpha < search.first),
+        blocked=was.blocked & (search.alpha < search.first),
     )
 
 
@@ -102,7 +102,7 @@ def _step(search: Search, old: Point, new: Point, finite: Array) -> tuple[Search
         alpha=t * alpha,
         shift=bend * divide(t, alpha),
         fallback=alpha * jnp.where(again, _shortening(change, promise), t),
-        progress=progress._replace(walled=progress.walled | ~finite),
+        progress=progress._replace(blocked=progress.blocked | ~finite),
     )
 
     teaches = (ys > STIFFER * alpha**2 * zz) & ~again

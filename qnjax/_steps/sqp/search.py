@@ -27,7 +27,7 @@ class Progress(NamedTuple):
     credit: Scalar  # By how much the merit may rise in one step, for what earlier ones gained.
     lessons: Scalar  # Refused trials that the model has learnt from since the last step.
     escapes: Scalar  # From saddles.
-    walled: Array  # Whether the last step was cut short by a value that is not finite.
+    blocked: Array  # Whether the last step was cut short by a value that is not finite.
 
 
 class Search(NamedTuple):
