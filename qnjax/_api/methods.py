@@ -109,7 +109,7 @@ def _domain(name: str, rule: Rule, given: Mapping[str, Any]) -> Callable[..., Do
         raise ValueError(f"{name} takes no {option}. For {kind} use bfgs or lbfgs.")
     if isinstance(rule, TrustRegion):
         raise ValueError(
-            f"A solve with {option} needs a line search, which can follow a bent path. Leave "
+            f"Solves with {option} need a line search, which can follow a bent path. Leave "
             "`trust_region` out."
         )
     if "manifold" in asked:

@@ -86,7 +86,8 @@ def run(problem: Problem, x: Vector) -> Outcome:
 
     @jax.jit  # Traced once for all its uses below, and forgotten with this solve.
     def solve(*leaves: Array) -> Outcome:
-        return _plain(*tree.unflatten(leaves), loop.run_by_halves if tiny else loop.run)
+        problem, x = tree.unflatten(leaves)
+        return _plain(problem, x, loop.run_by_halves if tiny else loop.run)
 
     jaxpr = solve.trace(*leaves).jaxpr
     if jaxpr.effects or varying.inside():
