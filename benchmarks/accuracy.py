@@ -50,7 +50,6 @@ def jax_solvers(problem, dense):
         return {"qnjax": ours}
     others = {
         "optimistix": peers.optimistix_bfgs if dense else peers.optimistix_lbfgs,
-        "optax": functools.partial(peers.optax_lbfgs, until_stalled=True),
     } | ({"jax.scipy": peers.jax_scipy_bfgs} if dense else {})
     return {"qnjax": ours} | {
         name: functools.partial(solve, tol=1e-5 if name == "jax.scipy" else TOLERANCE, steps=STEPS)
@@ -74,6 +73,8 @@ def counted(solve, problem):
 def scores(problem, dense):
     compiled, method = jax.jit(jax.value_and_grad(problem.fun)), "BFGS" if dense else "L-BFGS-B"
     runs = {name: counted(solve, problem) for name, solve in jax_solvers(problem, dense).items()}
+    if not problem.bounds:
+        runs["optax"] = peers.optax_left_to_run(problem.fun, problem.x0, TOLERANCE, STEPS)
     for name in ("SciPy", TIGHT):
         result, values = peers.scipy_run(
             compiled, problem.x0, method, problem.bounds, name == TIGHT

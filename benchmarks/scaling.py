@@ -1,4 +1,4 @@
-"""How time and memory grow, what an eager call costs, and how far a step is from its floor.
+"""How time and memory grow, and how far a step is from its floor.
 
 python benchmarks/scaling.py [--plot docs/images/scaling.png]
 """
@@ -75,14 +75,6 @@ def steps(method, sizes):
     return np.array(points).T
 
 
-def eager_overhead():
-    x0 = jnp.array([-1.2, 1.0])
-    jitted = jax.jit(lambda x: qnjax.bfgs(speed.rosenbrock, x))
-    eager = seconds(lambda: qnjax.bfgs(speed.rosenbrock, x0), 200)
-    inside = seconds(lambda: jitted(x0), 200)
-    print(f"\nRosenbrock, n = 2: {eager * 1e3:.2f} ms eagerly, {inside * 1e3:.2f} ms jitted")
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--plot", metavar="FILE")
@@ -98,6 +90,5 @@ if __name__ == "__main__":
         left.loglog(ns, floors * 1e3, ":", color=line.get_color(), label="its floor")
     left.set(title="One step", xlabel="variables", ylabel="ms")
     left.legend()
-    eager_overhead()
     if path:
         figure.savefig(path, dpi=110)

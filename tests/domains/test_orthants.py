@@ -100,7 +100,7 @@ def test_a_batch():
         (qnjax.bfgs, {"l1": {"w": [1, np.nan], "b": 0}}, "`l1` must be finite"),
         (qnjax.bfgs, {"l1": {"w": np.ones(3), "b": 0}}, r"`l1` has shape \(3,\), but x0\['w'\]"),
         (qnjax.bfgs, {"l1": {"w": 1}}, r"`l1` has no entry for x0\['b'\]"),
-        (qnjax.bfgs, {"l1": 1, "trust_region": qnjax.Dogleg()}, "`l1` needs a line search"),
+        (qnjax.bfgs, {"l1": 1, "trust_region": qnjax.Dogleg()}, "`l1` need a line search"),
         (qnjax.sr1, {"l1": 1}, "sr1 takes no `l1`"),
     ],
 )
