@@ -1,4 +1,4 @@
-"""Going on from a state. The first release wrote the files in `saved/`: never edit them."""
+"""Going on from a state. The files in `saved/` are as releases wrote them: never edit them."""
 
 import functools
 import pickle
@@ -80,6 +80,15 @@ def test_old_optimizer_files_open(kind):
     old = load(kind, (x, OPTIMIZERS[kind].init(x)))
     x, state = steps(kind, old, 3)
     assert optax.tree.get(state, "count") == 8 and rosenbrock(x) < rosenbrock(old[0])
+
+
+def test_a_minibatch_state_of_the_second_format_keeps_its_pairs():
+    kind, x = "optax_minibatch", jnp.asarray(START)
+    like = x, OPTIMIZERS[kind].init(x)
+    old = eqx.tree_deserialise_leaves(SAVED / "optax_minibatch_2.eqx", like)
+    _, state = steps(kind, old, 3)
+    assert (old[1].format, state.count, state.curvature.first) == (2, 8, 0)
+    assert state.curvature.updates > old[1].curvature.updates > 0
 
 
 @pytest.mark.parametrize("kind", ["bfgs", "lbfgs"])
