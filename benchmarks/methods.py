@@ -104,7 +104,7 @@ METHODS = [
     ("steepest_descent", {}),
 ]
 RULES = {
-    "Zoom()": {},
+    "Zoom()": {"line_search": qnjax.Zoom()},
     "Zoom(strong=False)": {"line_search": qnjax.Zoom(strong=False)},
     "MoreThuente()": {"line_search": qnjax.MoreThuente()},
     "HagerZhang()": {"line_search": qnjax.HagerZhang()},

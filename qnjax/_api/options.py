@@ -35,6 +35,7 @@ class Options(TypedDict, total=False):
         maxiter: The most steps to accept; 20,000 by default.
         maxfun: The most evaluations to make; by default only `maxiter` limits them.
         line_search: `Zoom` (the default), `MoreThuente`, `HagerZhang`, `Backtracking` or `Exact`.
+            `bfgs`, `lbfgs` and `broyden` have `Zoom(strong=False)`.
         trust_region: `Dogleg` or `Steihaug`, in place of a line search.
         hess_inv0: The first inverse Hessian: a number, a diagonal, a matrix or `"hessian"`. It is
             used as given, with a first trial step of 1. By default the solver finds its own scale.
