@@ -94,7 +94,7 @@ def least_squares(
         residuals: Written with JAX. It returns an array or a pytree, real or complex, of any size.
         x0: The start: a number, an array, a list of numbers, or any pytree.
         args: Further arguments of `residuals`. Anything but a tuple is one argument.
-        loss: ρ, as in SciPy: f is Σ C²ρ(|r/C|²)/2. All but `"linear"` give outliers less weight.
+        loss: ρ, as in SciPy: f is Σ C²ρ(r²/C²)/2. All but `"linear"` give outliers less weight.
         f_scale: C, the size at which a residual begins to count as an outlier.
         **options: See `Options`. A function given as `jac` returns the Jacobian of the residuals.
             The options of line searches, trust regions, `hess_inv0` and unrolling do not apply.
