@@ -22,7 +22,8 @@ def attempt(problem: Problem, carry: Carry) -> Move:
     s, g = domain.displacement(old.x, new.x), domain.path_gradient(old.x, new)
     velocity = domain.velocity(old.x, alpha, p, new.x)
     slope = vec.dot(g, velocity)
-    finite = vec.once(jnp.isfinite(new.fun) & jnp.isfinite(slope))
+    # XLA follows this order. With g first, it can reuse a vector that g shares with f.
+    finite = vec.once(jnp.isfinite(slope) & jnp.isfinite(new.fun))
     if old.unrolled:  # Or a NaN would come back through the product.
         slope = vec.dot(vec.masked_by(finite, g), velocity)
     slope = jnp.where(finite, slope, 0)
