@@ -28,6 +28,14 @@ class Model:
         return jnp.sum(self.steepness * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
 
 
+def decay(t, a, k):
+    return a * jnp.exp(-k * t)
+
+
+TIMES = jnp.linspace(0, 4, 64)
+CURVE = decay(TIMES, 2.0, 0.7) + 0.05 * jax.random.normal(jax.random.key(0), TIMES.shape)
+
+
 def milliseconds(call):
     """The best of five runs, in wall time and in CPU time."""
     runs = []
@@ -44,6 +52,7 @@ calls = {
     "Under `jit`": lambda: jitted(START),
     "Eager, a plain function": lambda: qnjax.bfgs(plain, START),
     "Eager, traced at each call": lambda: qnjax.bfgs(Model().loss, START),
+    "Eager `curve_fit`, a plain model": lambda: qnjax.curve_fit(decay, TIMES, CURVE).result,
 }
 print(f"jax {jax.__version__}\n| Call | Time | CPU time |\n| --- | --- | --- |")
 for name, call in calls.items():

@@ -2,10 +2,23 @@
 
 from typing import Any
 
+import jax
+import numpy as np
 from jax import Array
 from jax.core import Tracer
+from jax.extend import core
 
 GATHER = "gather them with jax.experimental.multihost_utils.process_allgather."
+
+with jax.ensure_compile_time_eval():
+    _UNTRANSFORMED = core.get_opaque_trace_state()
+
+
+def staging() -> bool:
+    """Whether this is inside `jit` or the like, where even a sum of constants is a tracer."""
+    if core.get_opaque_trace_state() == _UNTRANSFORMED:  # Much the quicker test.
+        return False
+    return isinstance(jax.lax.add(np.int32(0), np.int32(0)), Tracer)
 
 
 def is_known(array: Any) -> bool:

@@ -136,7 +136,7 @@ def curve_fit(
             return (output, aux) if has_aux else output
 
         given = {**given, "loss": "linear" if poisson else loss, "f_scale": f_scale}
-        sources = [model, given.get("jac")]
+        sources = model, given.get("jac"), names.plain
         if callable(jac := given.get("jac")):
             given["jac"] = functools.partial(_free_columns, jac, names)
         plain, rebuild_aux = objective.trace(values, start, args, given, sources)

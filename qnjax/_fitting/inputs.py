@@ -13,6 +13,7 @@ from qnjax._fitting.data import Shape
 from qnjax._fitting.parameters import Names
 from qnjax._host import is_known
 from qnjax._inputs import tracing
+from qnjax._inputs.programs import memo
 from qnjax._vectors import flatten
 
 
@@ -73,8 +74,15 @@ def _output(model: Callable, names: Names, x: Any, params: list[Any], has_aux: b
         x = tree.unflatten([next(traced) if tracing.is_data(a) else a for a in leaves])
         return values(model, names, x, params, has_aux)[0]
 
+    arrays = [a for a in leaves if tracing.is_data(a)]
     try:
-        return jax.eval_shape(call, [a for a in leaves if tracing.is_data(a)], params)
+        return memo.recalled(
+            lambda: (jax.eval_shape(call, arrays, params), []),
+            kind=(call.__code__, names, tuple(params)),
+            values=(model, tracing.untraced(x), bool(has_aux)),
+            trees=[tree],
+            traced=arrays,
+        )[0]
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             "The model must be traceable by JAX. Write it with jax.numpy in place of NumPy, SciPy "

@@ -10,9 +10,8 @@ import jax
 from jax import Array
 
 from qnjax._hardware import workers
-from qnjax._host import is_known
+from qnjax._host import is_known, staging
 from qnjax._inputs.cache import compiled
-from qnjax._inputs.program import staging
 from qnjax._loop.problem import Problem
 from qnjax._reports import monitor
 from qnjax._vectors import flatten

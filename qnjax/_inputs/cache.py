@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from qnjax._inputs.program import staging
+from qnjax._host import staging
 from qnjax._inputs.programs import varying
 from qnjax._inputs.tracing import Traced
 from qnjax._vectors import flatten

@@ -15,28 +15,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.core import Tracer
 from jax.custom_derivatives import SymbolicZero
-from jax.extend import core
 
+from qnjax._host import staging
 from qnjax._inputs.programs import varying
 from qnjax._inputs.programs.closures import alike
 from qnjax._inputs.programs.description import Description
 
 # For each order of a derivative, the positions of the inputs that move.
 Derivative = tuple[tuple[int, ...], ...]
-
-with jax.ensure_compile_time_eval():
-    _UNTRANSFORMED = core.get_opaque_trace_state()
-
-
-def staging() -> bool:
-    """Whether this is inside `jit` or the like, where even a sum of constants is a tracer."""
-    if core.get_opaque_trace_state() == _UNTRANSFORMED:  # Much the quicker test.
-        return False
-    return isinstance(jax.lax.add(np.int32(0), np.int32(0)), Tracer)
 
 
 class Program:

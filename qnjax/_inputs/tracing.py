@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, errors
 
-from qnjax._inputs.program import Program, staging
-from qnjax._inputs.programs import memo, purity, varying
+from qnjax._inputs.program import Program
+from qnjax._inputs.programs import memo, varying
 from qnjax._inputs.variables import Layout, Start, native, unchecked
 from qnjax._vectors import Vector, flatten
 
@@ -52,6 +52,11 @@ def is_data(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool
     return isinstance(leaf, Array | float | complex)
+
+
+def untraced(tree: Any) -> tuple:
+    """The leaves that are not data, each in its place."""
+    return tuple(() if is_data(leaf) else leaf for leaf in jax.tree.leaves(tree))
 
 
 def pair(output: Any, form: str) -> tuple[Any, Any]:
@@ -116,50 +121,32 @@ def trace(
     function: Callable[..., tuple[Any, Any]],
     start: Start,
     args: Any,
-    sources: Sequence[Any],
+    closed_over: tuple,
     subject: str = "The objective",
     *,
     differentiated: bool = True,
-    settings: tuple | None = None,
 ) -> tuple[Traced, RebuildAux]:
     """Traces `function(x, *args)`, which returns `(outputs, aux)`.
 
     The outputs are a tree of arrays, and the first of them sets the precision of the value.
-    `sources` holds the user's own functions, which this one calls. If `settings` lists all else
-    that it closes over, besides the start, an earlier trace may serve.
+    `closed_over` holds the user's own functions, and all else that this one reads but the start.
     """
-    args = as_arguments(args)
+    args, layout = as_arguments(args), start.layout
     data = [native(leaf) for leaf in jax.tree.leaves(args) if is_data(leaf)]
-    key, arrays = None, list[Any]()
-    if settings is not None and not staging():
-        key, arrays = _fingerprint(function.__code__, start, args, data, (*sources, *settings))
-    if not (found := key and memo.recall(key, arrays)):
-        try:
-            found = _trace(function, start, args, data)
-        except Exception as error:
-            _explain(error, args, subject)
-            raise
-        if key:
-            memo.remember(key, arrays, *found)
-    (fields, rebuild_aux), constants = found
+    try:
+        (fields, rebuild_aux), constants = memo.recalled(
+            lambda: _trace(function, start, args, data),
+            kind=(function.__code__, layout),
+            values=(closed_over, untraced(args), tuple(start.rest)),
+            trees=(jax.tree.structure(args), layout.treedef),
+            traced=(*start.leaves, *data),
+        )
+    except Exception as error:
+        _explain(error, args, subject)
+        raise
     if differentiated:
         fields["program"].check_gradient()
     return unchecked(Traced, constants=constants, arguments=data, **fields), rebuild_aux
-
-
-def _fingerprint(
-    code: Any, start: Start, args: tuple, data: Sequence[Any], closed_over: tuple
-) -> tuple[tuple | None, list[Any]]:
-    """All that a trace depends on, if that can be known, and the arrays that this names."""
-    prints, (leaves, tree) = purity.Fingerprints(), flatten(args)
-    fixed = tuple(() if is_data(leaf) else leaf for leaf in leaves)
-    try:
-        values = prints.of((closed_over, fixed, tuple(start.rest)))
-        trees = prints.of_tree(tree), prints.of_tree(start.layout.treedef)
-        types = tuple(map(jax.typeof, (*start.leaves, *data)))
-    except (purity.Unknown, TypeError):  # Tracing will say what is wrong with an argument.
-        return None, []
-    return (code, values, trees, types, start.layout, memo.settings()), prints.arrays
 
 
 def _trace(

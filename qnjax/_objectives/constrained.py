@@ -229,9 +229,7 @@ def trace(
         values = (None if f is None else _checked(name, f(x, *args)) for name, f in sides.items())
         return tuple(values), None
 
-    constraints, _ = tracing.trace(
-        outputs, start, args, sources=list(sides.values()), subject="A constraint"
-    )
+    constraints, _ = tracing.trace(outputs, start, args, tuple(sides.values()), "A constraint")
     needed = sum(math.prod(shape) for shape, _ in constraints.output_types) * start.layout.size
     if (needed := needed * start.layout.dtype.itemsize) > given["max_bytes"]:
         raise ValueError(

@@ -58,12 +58,8 @@ def trace(
         return (tracing.real_scalar(value), gradient), aux
 
     mode = "given" if jac is True or callable(jac) else "forward" if jac == "forward" else "reverse"
+    closed_over = fun, jac, bool(given.get("has_aux"))
     function, rebuild_aux = tracing.trace(
-        outputs,
-        start,
-        args,
-        sources=[fun, jac],
-        differentiated=mode == "reverse",
-        settings=(bool(given.get("has_aux")),),
+        outputs, start, args, closed_over, differentiated=mode == "reverse"
     )
     return unchecked(Smooth, function=function, mode=mode), rebuild_aux

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from qnjax._inputs.program import staging
+from qnjax._host import staging
 from qnjax._inputs.programs.closures import alike
 from qnjax._inputs.variables import Layout
 from qnjax._point import Point

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from qnjax._inputs import variables
+import qnjax
+from qnjax._inputs import tracing, variables
 from qnjax._objectives import smooth
 
 K, TABLE, ARRAY, SPACE = 1.0, {"k": 1.0}, np.ones(2), types.SimpleNamespace(k=1.0)
@@ -78,3 +79,39 @@ def test_only_a_plain_function_is_spared_its_trace():
     assert spared(lambda x, a: jnp.linalg.norm(jax.nn.relu(helper(x) - a * ARRAY)) * math.pi)
     assert not spared(lambda x, a: x.sum() * np.random.default_rng(0).random())
     assert not spared(lambda x, a: print(end="", file=sys.stderr) or x.sum())
+
+
+def line(t, a, b):
+    return K * a * t + b
+
+
+T = np.arange(4.0)
+SLOPES = {
+    "least_squares": lambda y: qnjax.least_squares(
+        lambda p, y: line(T, *p) - y, jnp.ones(2), args=(y,)
+    ).x[0],
+    "curve_fit": lambda y: qnjax.curve_fit(line, T, y).params[0],
+    "sqp": lambda y: qnjax.sqp(
+        lambda p, y: p @ p, jnp.ones(2), args=(y,), eq=lambda p, y: (line(T, *p) - y)[:2]
+    ).x[0],
+}
+
+
+@pytest.mark.parametrize("slope", SLOPES.values(), ids=SLOPES)
+def test_fits_and_constraints_are_traced_only_when_they_change(slope, monkeypatch):
+    assert_allclose(slope(6 * T + 1), 6)
+    with monkeypatch.context() as patch:
+        patch.setattr(tracing, "_trace", None)
+        patch.setattr(jax, "eval_shape", None)
+        assert_allclose(slope(4 * T + 1), 4)
+    monkeypatch.setitem(globals(), "K", 2.0)
+    assert_allclose(slope(4 * T + 1), 2)
+
+
+def test_a_fit_is_traced_again_for_other_names_or_shapes():
+    y = 2 * T + 1
+    assert_allclose(qnjax.curve_fit(line, T, y, {"a": 2.0, "b": 0.0}, fixed=["a"]).params["b"], 1)
+    assert_allclose(qnjax.curve_fit(line, T, y, {"a": 0.0, "b": 1.0}, fixed=["b"]).params["a"], 2)
+    assert_allclose(qnjax.curve_fit(line, T, y, {"b": 1.0, "a": 0.0}, fixed=["b"]).params["a"], 2)
+    with pytest.raises(ValueError, match="ydata"):
+        qnjax.curve_fit(line, T[:3], y, {"a": 0.0, "b": 1.0}, fixed=["b"])

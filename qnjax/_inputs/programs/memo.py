@@ -1,15 +1,17 @@
 """The last traces of the functions that have a fingerprint."""
 
+import contextlib
 import threading
 import weakref
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from qnjax._inputs.programs.purity import MOST_BYTES
+from qnjax._host import staging
+from qnjax._inputs.programs.purity import MOST_BYTES, Fingerprints, Unknown
 
 CAPACITY = 32
 
@@ -22,7 +24,7 @@ class _Token:
 _token = jax.jit(_Token)
 
 
-def settings() -> Hashable:
+def _settings() -> Hashable:
     """An object that is new whenever a change of JAX's settings would have `jit` trace again."""
     return _token.eval_shape()
 
@@ -37,7 +39,32 @@ _RECORDS: dict[Hashable, _Record] = {}
 _LOCK = threading.Lock()
 
 
-def recall(key: Hashable, arrays: Sequence[Any]) -> tuple[Any, list[Any]] | None:
+def recalled(
+    trace: Callable[[], tuple[Any, list[Any]]],
+    *,
+    kind: Hashable,
+    values: tuple,
+    trees: Sequence[Any],
+    traced: Sequence[Any],
+) -> tuple[Any, list[Any]]:
+    """`trace()`, which gives a trace and its constants, or an earlier one that must be the same.
+
+    It may depend only on its `kind`, the `values`, the `trees` and the types of what is `traced`.
+    """
+    prints, key = Fingerprints(), None
+    # Tracing will say what is wrong with an argument that has no type.
+    with contextlib.suppress(Unknown, TypeError):
+        if not staging():
+            inputs = tuple(map(prints.of_tree, trees)), tuple(map(jax.typeof, traced))
+            key = kind, prints.of(values), inputs, _settings()
+    if key is None:
+        return trace()
+    if not (found := _recall(key, prints.arrays)):
+        _remember(key, prints.arrays, *(found := trace()))
+    return found
+
+
+def _recall(key: Hashable, arrays: Sequence[Any]) -> tuple[Any, list[Any]] | None:
     """The trace and its constants."""
     record = _RECORDS.get(key)
     if record is None or any(old() is not a for old, a in zip(record.arrays, arrays, strict=True)):
@@ -45,7 +72,7 @@ def recall(key: Hashable, arrays: Sequence[Any]) -> tuple[Any, list[Any]] | None
     return record.trace, [arrays[c] if type(c) is int else c for c in record.constants]
 
 
-def remember(key: Hashable, arrays: Sequence[Any], trace: Any, constants: Sequence[Any]) -> None:
+def _remember(key: Hashable, arrays: Sequence[Any], trace: Any, constants: Sequence[Any]) -> None:
     """Keeps none of the user's arrays alive, nor much of anything else."""
     places = {id(array): place for place, array in enumerate(arrays) if isinstance(array, Array)}
     others = [c for c in constants if id(c) not in places]

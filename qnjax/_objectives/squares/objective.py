@@ -172,18 +172,20 @@ def _mode(function: Traced, jac: Any) -> str:
         return "given"
     if jac == "forward":
         return "forward"
-    operations = (
-        function.program.operations
-    )  # A custom_vjp has no forward rule, a while no reverse.
+    # A custom_vjp has no forward rule, and a while no reverse.
+    operations = function.program.operations
     wide = sum(math.prod(shape) for shape, _ in function.output_types) < function.layout.size
     reverse = "custom_vjp_call" in operations or wide and "while" not in operations
     return "reverse" if reverse else "forward"
 
 
 def trace(
-    fun: Callable, start: Start, args: Any, given: Mapping[str, Any], sources: Sequence[Any] = ()
+    fun: Callable, start: Start, args: Any, given: Mapping[str, Any], sources: tuple = ()
 ) -> tuple[Squares, tracing.RebuildAux]:
-    """The objective that `fun` and the options `jac`, `has_aux`, `loss` and `f_scale` describe."""
+    """The objective that `fun` and the options `jac`, `has_aux`, `loss` and `f_scale` describe.
+
+    Where `fun` and `jac` wrap the user's functions, `sources` holds all that they close over.
+    """
     if not callable(fun):
         raise TypeError(f"`residuals` must be a function of x, not {type(fun).__name__}.")
     jac, layout = given.get("jac"), start.layout
@@ -201,7 +203,8 @@ def trace(
             output = jnp.stack(output)
         return (output, _jacobian(jac(x, *args), output, layout.size)), aux
 
-    function, rebuild_aux = tracing.trace(outputs, start, args, sources or [fun, jac])
+    closed_over = sources or (fun, jac), bool(given.get("has_aux"))
+    function, rebuild_aux = tracing.trace(outputs, start, args, closed_over)
     loss = read_loss(given["loss"], given["f_scale"], layout.dtype)
     objective = Squares(function, loss, _mode(function, jac))
     needed = objective.size * layout.size * layout.dtype.itemsize
