@@ -36,7 +36,7 @@ from qnjax._stops.evidence import (
     Survey,
     Watch,
 )
-from qnjax._stops.units import PROBE, first_diagonal, guess_units
+from qnjax._stops.units import PROBE, first_diagonal, guess_units, narrow
 from qnjax._vectors import Vector, each
 
 # The way back may take this many evaluations, and this share of all before it.
@@ -140,7 +140,7 @@ class Comeback(Stop):
             progress=progress.begin(now.nfev, point.fun),
             origin=jnp.where(first, vec.extent(point.x), watch.origin),
             deadline=(1 + RETURN_SHARE) * now.nfev.astype(like.dtype) + RETURN_BUDGET,
-            anchor=vec.select(candidate, point, watch.anchor),
+            anchor=vec.select(first | candidate, point, watch.anchor),
             findings=found,
             undetermined=vec.masked_by(~(candidate | escaped), ignored),
         )
@@ -210,10 +210,11 @@ def _scales(
     def guessed() -> Vector:
         sizes, g = _known(site)
         guess = guess_units(sizes, g, vec.masked_by(~first, site.units))
-        # At a candidate, g is noise and may only make a unit smaller.
-        narrowed = each(
-            lambda a, u, old: jnp.maximum(jnp.abs(a), jnp.minimum(u, old)), sizes, guess, site.units
-        )
+        # At a candidate, g is noise and may only make a unit smaller. The slopes at the last
+        # anchor show which units were too long.
+        fun, slopes = site.point.fun, site.domain.gradient(watch.anchor)
+        scale = jnp.abs(fun) + jnp.abs(now.round.first - fun)
+        narrowed = narrow(each(jnp.minimum, guess, site.units), sizes, slopes, scale)
         return site.domain.units(site.x, vec.select(candidate, narrowed, guess))
 
     def measured() -> Vector:

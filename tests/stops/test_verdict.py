@@ -43,6 +43,46 @@ def test_raw_columns_in_float32(solve):
     assert_allclose(results.fun, list(map(by_newton, X, y)), atol=5e-3)
 
 
+# The loss of each row, from its linear predictor, and a way to draw that row's outcome.
+GLMS = {
+    "probit": (
+        lambda eta, y: -jax.scipy.special.log_ndtr(y * eta),
+        lambda rng, eta: np.sign(eta + rng.normal(size=eta.shape)),
+    ),
+    "poisson": (lambda eta, y: jnp.exp(eta) - y * eta, lambda rng, eta: rng.poisson(np.exp(eta))),
+}
+
+
+@both
+@pytest.mark.parametrize(
+    ("family", "low", "high", "dtype"),
+    [
+        ("probit", 1.4e9, 1.7e9, "float32"),
+        ("poisson", 1.4e12, 1.7e12, "float32"),
+        ("probit", 1.4e18, 1.7e18, "float64"),
+    ],
+    ids=["seconds", "milliseconds", "nanoseconds"],
+)
+def test_a_huge_column_from_a_start_of_zeros(solve, family, low, high, dtype):
+    (loss, draw), rng = GLMS[family], default_rng(0)
+    share, other = rng.uniform(size=(6, 300)), rng.normal(size=(6, 300))
+    X = np.stack([np.ones_like(share), low + (high - low) * share, other], -1)
+    y = draw(rng, share - 0.2 + other / 2)
+
+    def fun(b, X, y):
+        return jnp.sum(loss(X @ b, y))
+
+    fit = jax.vmap(lambda X, y: solve(fun, np.zeros(3, dtype), (X, y)))
+    results = fit(X.astype(dtype), y.astype(dtype))
+    tame, with_slope = np.linalg.qr(X)[0], jax.jit(jax.value_and_grad(fun))
+    least = [
+        scipy.optimize.minimize(with_slope, np.zeros(3), data, jac=True).fun
+        for data in zip(tame, y.astype(float), strict=True)
+    ]
+    assert results.success.all() and results.nfev.max() < 400
+    assert_allclose(results.fun, least, atol=5e-3)
+
+
 DUMMIES = np.c_[np.ones(30), np.sin(7 * T), T < 0.5]
 LABELS = np.where(T < 0.5, 1, np.sign(np.sin(7 * T) + 2 * np.cos(40 * T)))
 WAVY = 1 + T + 0.1 * np.sin(50 * T)
