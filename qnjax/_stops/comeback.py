@@ -8,6 +8,9 @@ and descends again with the same model, in steps that are not counted or reporte
 - It does neither. Either f ignores some variables, or the model does. Three more nudges measure the
   units by curvature, and a fresh model starts from the anchor. If that gains nothing, f is at its
   minimum, and the variables that stayed away are named.
+
+A nudge that bends f by more than its whole size tests nothing. The units at fault are shortened,
+and a fresh model descends from the anchor to a new candidate.
 """
 
 from typing import Any
@@ -36,7 +39,7 @@ from qnjax._stops.evidence import (
     Survey,
     Watch,
 )
-from qnjax._stops.units import PROBE, first_diagonal, guess_units, narrow
+from qnjax._stops.units import PROBE, first_diagonal, guess_units
 from qnjax._vectors import Vector, each
 
 # The way back may take this many evaluations, and this share of all before it.
@@ -105,10 +108,11 @@ class Comeback(Stop):
 
         candidate = was[DESCENDING] | was[RETRYING] & seen.gained
         escaped, settled = was[RETURNING] & seen.gained, was[RETRYING] & ~seen.gained
-        returns = was[NUDGED] & sound & (now.nfev < now.limits.maxfun)
+        overlong = was[NUDGED] & seen.reading.overlong
+        returns = was[NUDGED] & ~overlong & sound & (now.nfev < now.limits.maxfun)
         phase = first_true(
             MIRRORED,
-            (first | escaped, DESCENDING),
+            (first | escaped | overlong, DESCENDING),
             (candidate, NUDGED),
             (returns, RETURNING),
             (was[MIRRORED], MEASURING),
@@ -125,7 +129,7 @@ class Comeback(Stop):
         kinked, jump = returns & found.kinked, (phase >= NUDGED) & ~returns
         restore = (watch.phase >= NUDGED) & ~escaped & ~returns
         measuring = sound & (watch.phase >= MIRRORED)
-        units, scales = _scales(watch, now, first, candidate, escaped, measuring)
+        units, scales = _scales(watch, now, first, candidate, escaped, measuring, overlong)
         point = vec.select(restore, watch.anchor, now.site.point)
         site, like = evidence.site_at(now, point, units), point.fun
         sign = vec.either(phase == MIRRORED, -1, 1, like)
@@ -140,7 +144,7 @@ class Comeback(Stop):
             progress=progress.begin(now.nfev, point.fun),
             origin=jnp.where(first, vec.extent(point.x), watch.origin),
             deadline=(1 + RETURN_SHARE) * now.nfev.astype(like.dtype) + RETURN_BUDGET,
-            anchor=vec.select(first | candidate, point, watch.anchor),
+            anchor=vec.select(candidate, point, watch.anchor),
             findings=found,
             undetermined=vec.masked_by(~(candidate | escaped), ignored),
         )
@@ -157,7 +161,7 @@ class Comeback(Stop):
             each(jnp.abs, v),
             watch,
             revert=was[RETURNING] & ~escaped | settled,
-            fresh=first | escaped & ~found.kinked | was[MEASURED] | kinked,
+            fresh=first | overlong | escaped & ~found.kinked | was[MEASURED] | kinked,
             adaptive=~kinked,
             detour=Detour(point, v, jump=jump, tentative=returns),
         )
@@ -202,7 +206,13 @@ def _known(site: Site) -> tuple[Vector, Vector]:
 
 
 def _scales(
-    watch: Watch, now: Standing, first: Array, candidate: Array, escaped: Array, measuring: Array
+    watch: Watch,
+    now: Standing,
+    first: Array,
+    candidate: Array,
+    escaped: Array,
+    measuring: Array,
+    overlong: Array,
 ) -> tuple[Vector, Vector]:
     """The units of the next round, and those of its nudge or its first matrix."""
     site = now.site
@@ -210,17 +220,20 @@ def _scales(
     def guessed() -> Vector:
         sizes, g = _known(site)
         guess = guess_units(sizes, g, vec.masked_by(~first, site.units))
-        # At a candidate, g is noise and may only make a unit smaller. The slopes at the last
-        # anchor show which units were too long.
-        fun, slopes = site.point.fun, site.domain.gradient(watch.anchor)
-        scale = jnp.abs(fun) + jnp.abs(now.round.first - fun)
-        narrowed = narrow(each(jnp.minimum, guess, site.units), sizes, slopes, scale)
+        # At a candidate, g is noise and may only make a unit smaller.
+        narrowed = each(
+            lambda a, u, old: jnp.maximum(jnp.abs(a), jnp.minimum(u, old)), sizes, guess, site.units
+        )
         return site.domain.units(site.x, vec.select(candidate, narrowed, guess))
 
     def measured() -> Vector:
         anchor = evidence.site_at(now, watch.anchor, site.units)
         return lax.stop_gradient(nudge.equilibrated(anchor, site.point, now.p, now.eps))
 
-    way = first_true(0, (first | candidate | escaped, 1), (measuring, 2))
-    scales = lax.switch(way, [lambda: site.units, guessed, measured])
+    def shortened() -> Vector:
+        anchor = evidence.site_at(now, watch.anchor, site.units)
+        return lax.stop_gradient(nudge.shortened(anchor, site.point))
+
+    way = first_true(0, (first | candidate | escaped, 1), (measuring, 2), (overlong, 3))
+    scales = lax.switch(way, [lambda: site.units, guessed, measured, shortened])
     return vec.select(measuring, site.units, scales), scales

@@ -42,7 +42,7 @@ class Watch(NamedTuple):
     noisy: Array  # Whether f has shown more round-off than its size explains.
     deadline: Scalar  # Of the way back, in evaluations.
     blocked: Array  # Whether the last trial was not finite.
-    anchor: Point  # The last candidate, or the start until there is one.
+    anchor: Point
     findings: Findings
     undetermined: Vector
 

@@ -37,20 +37,6 @@ def guess_units(x: Vector, g: Vector, earlier: Vector) -> Vector:
     return each(unit, size, g)
 
 
-def narrow(units: Vector, x: Vector, g: Vector, scale: Scalar) -> Vector:
-    """Units over which no slope in g would change f by more than its `scale`, down to |x|.
-
-    A variable that starts at 0 gets its unit from the others, and on a column of Unix times that is
-    1e9 too long. Its nudge would then dwarf any slope, and its real steps would pass for round-off.
-    """
-
-    def unit(u: Array, x: Array, g: Array) -> Array:
-        long = (jnp.abs(g) * u > scale) & (scale > 0) & jnp.isfinite(g)
-        return jnp.maximum(jnp.abs(x), jnp.where(long, scale / jnp.where(long, jnp.abs(g), 1), u))
-
-    return each(unit, units, x, g)
-
-
 def first_diagonal(model: Model, units: Vector, g: Vector, length: Scalar, level: Array) -> Vector:
     """The H proportional to `units`² whose step moves no variable by more than `length` of them.
 

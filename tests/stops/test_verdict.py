@@ -63,7 +63,7 @@ GLMS = {
     ],
     ids=["seconds", "milliseconds", "nanoseconds"],
 )
-def test_a_huge_column_from_a_start_of_zeros(solve, family, low, high, dtype):
+def test_a_huge_column_from_a_start_near_zero(solve, family, low, high, dtype):
     (loss, draw), rng = GLMS[family], default_rng(0)
     share, other = rng.uniform(size=(6, 300)), rng.normal(size=(6, 300))
     X = np.stack([np.ones_like(share), low + (high - low) * share, other], -1)
@@ -72,8 +72,10 @@ def test_a_huge_column_from_a_start_of_zeros(solve, family, low, high, dtype):
     def fun(b, X, y):
         return jnp.sum(loss(X @ b, y))
 
-    fit = jax.vmap(lambda X, y: solve(fun, np.zeros(3, dtype), (X, y)))
-    results = fit(X.astype(dtype), y.astype(dtype))
+    # Half of the starts are zeros. The others are small noise, unless exp would overflow there.
+    starts = np.outer(np.arange(6) % 2, rng.normal(size=3)) * (0.01 if family == "probit" else 0)
+    fit = jax.vmap(lambda start, X, y: solve(fun, start, (X, y)))
+    results = fit(starts.astype(dtype), X.astype(dtype), y.astype(dtype))
     tame, with_slope = np.linalg.qr(X)[0], jax.jit(jax.value_and_grad(fun))
     least = [
         scipy.optimize.minimize(with_slope, np.zeros(3), data, jac=True).fun
@@ -81,6 +83,15 @@ def test_a_huge_column_from_a_start_of_zeros(solve, family, low, high, dtype):
     ]
     assert results.success.all() and results.nfev.max() < 400
     assert_allclose(results.fun, least, atol=5e-3)
+
+
+@both
+@pytest.mark.parametrize("unit", [1e4, 1e12, 1e20])
+def test_an_answer_at_zero_is_no_huge_column(solve, unit):
+    start = np.array([-2.2, 0, 1])
+    result = solve(lambda p, unit: unit * rosenbrock(p + 1), start, np.asarray(unit))
+    assert result.success and result.nfev < 300
+    assert_allclose(result.x, 0, atol=1e-12)
 
 
 DUMMIES = np.c_[np.ones(30), np.sin(7 * T), T < 0.5]
