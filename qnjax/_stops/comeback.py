@@ -24,7 +24,7 @@ from qnjax._domains.base import Site
 from qnjax._point import Point
 from qnjax._status import RUNNING, Status
 from qnjax._steps.base import Move, Verdict
-from qnjax._stops import divergence, evidence, nudge, progress
+from qnjax._stops import divergence, evidence, nudge, overlong, progress
 from qnjax._stops.base import Decision, Detour, Standing, Stop, first_true
 from qnjax._stops.evidence import (
     BACK,
@@ -108,11 +108,13 @@ class Comeback(Stop):
 
         candidate = was[DESCENDING] | was[RETRYING] & seen.gained
         escaped, settled = was[RETURNING] & seen.gained, was[RETRYING] & ~seen.gained
-        overlong = was[NUDGED] & seen.reading.overlong
-        returns = was[NUDGED] & ~overlong & sound & (now.nfev < now.limits.maxfun)
+        # In a branch of its own, this pass shares its working vector with the survey's.
+        excess = vec.when(was[NUDGED], lambda: overlong.excess(_anchor(watch, now), now.site.point))
+        too_far = excess > 1
+        returns = was[NUDGED] & ~too_far & sound & (now.nfev < now.limits.maxfun)
         phase = first_true(
             MIRRORED,
-            (first | escaped | overlong, DESCENDING),
+            (first | escaped | too_far, DESCENDING),
             (candidate, NUDGED),
             (returns, RETURNING),
             (was[MIRRORED], MEASURING),
@@ -129,7 +131,7 @@ class Comeback(Stop):
         kinked, jump = returns & found.kinked, (phase >= NUDGED) & ~returns
         restore = (watch.phase >= NUDGED) & ~escaped & ~returns
         measuring = sound & (watch.phase >= MIRRORED)
-        units, scales = _scales(watch, now, first, candidate, escaped, measuring, overlong)
+        units, scales = _scales(watch, now, first, candidate, escaped, measuring, excess)
         point = vec.select(restore, watch.anchor, now.site.point)
         site, like = evidence.site_at(now, point, units), point.fun
         sign = vec.either(phase == MIRRORED, -1, 1, like)
@@ -161,7 +163,7 @@ class Comeback(Stop):
             each(jnp.abs, v),
             watch,
             revert=was[RETURNING] & ~escaped | settled,
-            fresh=first | overlong | escaped & ~found.kinked | was[MEASURED] | kinked,
+            fresh=first | too_far | escaped & ~found.kinked | was[MEASURED] | kinked,
             adaptive=~kinked,
             detour=Detour(point, v, jump=jump, tentative=returns),
         )
@@ -199,6 +201,10 @@ class Comeback(Stop):
         return each(lambda flag, u: jnp.where(flag, -u, u), watch.undetermined, units)
 
 
+def _anchor(watch: Watch, now: Standing) -> Site:
+    return evidence.site_at(now, watch.anchor, now.site.units)
+
+
 def _known(site: Site) -> tuple[Vector, Vector]:
     """The sizes of the variables and the gradient, or zeros at a start that is not finite."""
     both = site.domain.sizes(site.x), site.g
@@ -212,7 +218,7 @@ def _scales(
     candidate: Array,
     escaped: Array,
     measuring: Array,
-    overlong: Array,
+    excess: Array,
 ) -> tuple[Vector, Vector]:
     """The units of the next round, and those of its nudge or its first matrix."""
     site = now.site
@@ -227,13 +233,12 @@ def _scales(
         return site.domain.units(site.x, vec.select(candidate, narrowed, guess))
 
     def measured() -> Vector:
-        anchor = evidence.site_at(now, watch.anchor, site.units)
-        return lax.stop_gradient(nudge.equilibrated(anchor, site.point, now.p, now.eps))
+        scales = nudge.equilibrated(_anchor(watch, now), site.point, now.p, now.eps)
+        return lax.stop_gradient(scales)
 
     def shortened() -> Vector:
-        anchor = evidence.site_at(now, watch.anchor, site.units)
-        return lax.stop_gradient(nudge.shortened(anchor, site.point))
+        return lax.stop_gradient(overlong.shortened(_anchor(watch, now), site.point, excess))
 
-    way = first_true(0, (first | candidate | escaped, 1), (measuring, 2), (overlong, 3))
+    way = first_true(0, (first | candidate | escaped, 1), (measuring, 2), (excess > 1, 3))
     scales = lax.switch(way, [lambda: site.units, guessed, measured, shortened])
     return vec.select(measuring, site.units, scales), scales

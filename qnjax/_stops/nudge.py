@@ -22,8 +22,6 @@ LENGTH = 0.25
 # At a minimizer the slope is less than this share of its change over a nudge. On a smooth
 # hillside it is the other way round, and at a kink the two are alike.
 STATIONARY = 0.1
-# A variable with less than this share of an overlong nudge's bend may owe it to the others.
-CULPRIT = 1e-3
 
 _GOLDEN, _MIXER = 2654435769, 2246822519  # 2³²/φ, and a prime that scrambles bits.
 
@@ -63,7 +61,7 @@ def distances(anchor: Point, site: Site, eps: float) -> Vector:
     return each(lambda d, u: jnp.abs(d) / u * eps**-LENGTH, away, site.units)
 
 
-def _change(anchor: Site, here: Point) -> Vector:
+def gradient_change(anchor: Site, here: Point) -> Vector:
     return vec.masked(anchor.free, anchor.domain.gradient_change(anchor.point, here))
 
 
@@ -73,30 +71,15 @@ class Reading(NamedTuple):
     stationary: Array
     kinked: Array
     consistent: Array  # Whether the rise is one that the slopes at both ends allow.
-    overlong: Array  # Whether it went so far in some variable that it says nothing of the others.
-
-
-def _excess(anchor: Site, s: Vector, bends: Vector) -> Vector:
-    """The bend in each variable that is smaller than its move s, over the size of f."""
-    # Any nudge dwarfs an f that has fallen to 0, and only the unit of f tells that case apart.
-    size = jnp.abs(anchor.point.fun)
-    size = jnp.where(size > float(jnp.finfo(size.dtype).eps) ** 0.5, size + 1, jnp.inf)
-    return each(
-        lambda x, s, bend: jnp.where(jnp.abs(x) < jnp.abs(s), jnp.abs(bend) / size, 0),
-        anchor.domain.sizes(anchor.x),
-        s,
-        bends,
-    )
 
 
 def read(anchor: Site, here: Point, margin: Scalar, eps: float) -> Reading:
     """What the move from the `anchor` shows. A change of f under `margin` means nothing."""
     fun, s = anchor.point.fun, anchor.domain.displacement(anchor.x, here.x)
-    slopes, bends = vec.times(anchor.g, s), vec.times(_change(anchor, here), s)
+    slopes, bends = vec.times(anchor.g, s), vec.times(gradient_change(anchor, here), s)
     rise, slope, bend = here.fun - fun, vec.total(slopes), vec.total(bends)
     allowed = jnp.abs(bend) + margin + widest_noise(fun, fun, eps)
     steepness, turn = vec.extent(slopes), vec.extent(bends)
-    excess = vec.largest(_excess(anchor, s, bends))
     stationary = steepness <= jnp.maximum(STATIONARY * turn, margin)
     return Reading(
         rise=rise,
@@ -104,25 +87,7 @@ def read(anchor: Site, here: Point, margin: Scalar, eps: float) -> Reading:
         stationary=stationary,
         kinked=~stationary & (turn > STATIONARY * steepness),
         consistent=jnp.abs(rise - slope - bend / 2) <= allowed,
-        overlong=(excess > 1) & jnp.isfinite(excess),
     )
-
-
-def shortened(anchor: Site, here: Point) -> Vector:
-    """The units after an overlong nudge: how far its culprits go for a bend the size of f.
-
-    A variable near 0 has only a guess for its unit, and on a column of Unix times that is 1e9 too
-    long. Its nudge then dwarfs every slope, and its real steps pass for round-off.
-    """
-    s = anchor.domain.displacement(anchor.x, here.x)
-    excess = _excess(anchor, s, vec.times(_change(anchor, here), s))
-    least = jnp.maximum(CULPRIT * vec.largest(excess), 1)
-
-    def unit(excess: Array, s: Array, x: Array, old: Array) -> Array:
-        reach = jnp.abs(s) * lax.rsqrt(jnp.maximum(excess, 1))
-        return jnp.where(excess > least, jnp.maximum(jnp.abs(x), reach), old)
-
-    return each(unit, excess, s, anchor.domain.sizes(anchor.x), anchor.units)
 
 
 def equilibrated(anchor: Site, here: Point, p: Vector, eps: float) -> Vector:
@@ -132,7 +97,7 @@ def equilibrated(anchor: Site, here: Point, p: Vector, eps: float) -> Vector:
     for a diagonal Hessian, and for a full one it takes the root of each error: three steps bring a
     column of money (1e6) within a factor of 6.
     """
-    effect = each(lambda p, y: jnp.abs(p * y), p, _change(anchor, here))
+    effect = each(lambda p, y: jnp.abs(p * y), p, gradient_change(anchor, here))
     over = divide(1, vec.largest(effect))
 
     def share(p: Array, effect: Array, unit: Array) -> Array:
