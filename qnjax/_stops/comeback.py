@@ -38,6 +38,7 @@ from qnjax._stops.evidence import (
     Findings,
     Survey,
     Watch,
+    anchor_site,
 )
 from qnjax._stops.units import PROBE, first_diagonal, guess_units
 from qnjax._vectors import Vector, each
@@ -109,7 +110,9 @@ class Comeback(Stop):
         candidate = was[DESCENDING] | was[RETRYING] & seen.gained
         escaped, settled = was[RETURNING] & seen.gained, was[RETRYING] & ~seen.gained
         # In a branch of its own, this pass shares its working vector with the survey's.
-        excess = vec.when(was[NUDGED], lambda: overlong.excess(_anchor(watch, now), now.site.point))
+        excess = vec.when(
+            was[NUDGED], lambda: overlong.excess(anchor_site(watch, now), now.site.point)
+        )
         too_far = excess > 1
         returns = was[NUDGED] & ~too_far & sound & (now.nfev < now.limits.maxfun)
         phase = first_true(
@@ -201,10 +204,6 @@ class Comeback(Stop):
         return each(lambda flag, u: jnp.where(flag, -u, u), watch.undetermined, units)
 
 
-def _anchor(watch: Watch, now: Standing) -> Site:
-    return evidence.site_at(now, watch.anchor, now.site.units)
-
-
 def _known(site: Site) -> tuple[Vector, Vector]:
     """The sizes of the variables and the gradient, or zeros at a start that is not finite."""
     both = site.domain.sizes(site.x), site.g
@@ -233,11 +232,11 @@ def _scales(
         return site.domain.units(site.x, vec.select(candidate, narrowed, guess))
 
     def measured() -> Vector:
-        scales = nudge.equilibrated(_anchor(watch, now), site.point, now.p, now.eps)
+        scales = nudge.equilibrated(anchor_site(watch, now), site.point, now.p, now.eps)
         return lax.stop_gradient(scales)
 
     def shortened() -> Vector:
-        return lax.stop_gradient(overlong.shortened(_anchor(watch, now), site.point, excess))
+        return lax.stop_gradient(overlong.shortened(anchor_site(watch, now), site.point, excess))
 
     way = first_true(0, (first | candidate | escaped, 1), (measuring, 2), (excess > 1, 3))
     scales = lax.switch(way, [lambda: site.units, guessed, measured, shortened])

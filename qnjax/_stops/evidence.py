@@ -63,6 +63,10 @@ def site_at(now: Standing, point: Point, units: Vector) -> Site:
     )
 
 
+def anchor_site(watch: Watch, now: Standing) -> Site:
+    return site_at(now, watch.anchor, now.site.units)
+
+
 class Survey(NamedTuple):
     """How the point at which a round has ended compares with the anchor."""
 
@@ -79,7 +83,7 @@ class Survey(NamedTuple):
 def survey(watch: Watch, now: Standing) -> Survey:
     site, anchor, margin = (
         now.site,
-        site_at(now, watch.anchor, now.site.units),
+        anchor_site(watch, now),
         least_gain(watch, now),
     )
     distance = vec.largest(nudge.distances(watch.anchor, site, now.eps))
