@@ -35,7 +35,7 @@ def in_every_lane(tree: Tree, others: Any) -> Tree:
 @in_every_lane.def_vmap
 def _(size: int, batched: Sequence[Any], tree: Any, others: Any) -> tuple[Any, Any]:
     def copies(leaf: Array, mapped: bool) -> Array:
-        return leaf if mapped else jnp.broadcast_to(leaf, (size, *leaf.shape))
+        return leaf if mapped else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
 
     return jax.tree.map(copies, tree, batched[0]), jax.tree.map(lambda _: True, tree)
 

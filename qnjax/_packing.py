@@ -60,12 +60,14 @@ class Packed(Generic[Tree]):
     kinds: tuple[Any, ...] = dataclasses.field(metadata={"static": True})  # None for the others.
 
     @staticmethod
-    def of(tree: Other) -> "Packed[Other]":
+    def of(tree: Other, *, apart: bool = False) -> "Packed[Other]":
+        """Scalars that are left `apart` take longer to compile, and run faster in one kernel."""
         leaves, structure = vec.flatten(tree)
         types = [jax.typeof(leaf) for leaf in leaves]
         wide = any(t.shape == () and t.dtype == "float64" for t in types)
         fits = jnp.dtype("float64" if wide else "float32"), jnp.dtype(bool), jnp.dtype("int32")
-        kinds = tuple(t.dtype if t.shape == () and t.dtype in fits else None for t in types)
+        packs = [t.shape == () and t.dtype in fits and not apart for t in types]
+        kinds = tuple(t.dtype if pack else None for t, pack in zip(types, packs, strict=True))
         size = sum(1 + (kind.kind == "i" and not wide) for kind in kinds if kind is not None)
         return Packed(jnp.zeros(size, fits[0]), [], structure, kinds)._with(
             leaves, [None] * len(leaves)
@@ -79,14 +81,15 @@ class Packed(Generic[Tree]):
         others, place = [], 0
         for leaf, old, kind in zip(leaves, before, self.kinds, strict=True):
             if kind is None:
-                others.append(leaf)
+                others.append(leaf if isinstance(leaf, Array) else jnp.asarray(leaf))
                 continue
             if leaf is not old:
                 halves = self._is_split(kind)
                 parts = (leaf >> _HALF, leaf & (2**_HALF - 1)) if halves else (leaf,)
                 entries.update(enumerate(parts, place))
             place += 1 + self._is_split(kind)
-        return Packed(_filled(self.scalars, entries), others, self.tree, self.kinds)
+        scalars = _filled(self.scalars, entries) if entries else self.scalars
+        return Packed(scalars, others, self.tree, self.kinds)
 
     @property
     def value(self) -> Tree:

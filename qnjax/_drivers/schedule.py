@@ -11,9 +11,10 @@ from typing import Any
 
 import jax
 from jax import Array, lax
+from jax.extend import core
 
 from qnjax._branches import in_every_lane
-from qnjax._drivers import kernel, loop, pool
+from qnjax._drivers import kernel, loop, pool, reductions
 from qnjax._drivers.iteration import Outcome, finish, start
 from qnjax._drivers.problem import Problem
 from qnjax._host import standard_promotion
@@ -78,7 +79,7 @@ def _in_a_pool(solve: Solve, tree: Any, width: int) -> Solve:
 def run(problem: Problem, x: Vector) -> Outcome:
     plan, cpu = problem.plan, jax.default_backend() == "cpu"
     # With several devices the arrays may be sharded, which a trace does not show.
-    one_cpu = cpu and (jax.device_count() == 1 or plan.one_device)
+    one_cpu = cpu and (jax.device_count() == 1 or plan.cpu_batch)
     if not (one_cpu or plan.chunked) or plan.reporter.callback or plan.reporter.progress:
         return _plain(problem, x)
     leaves, tree = flatten((problem, x))
@@ -88,11 +89,14 @@ def run(problem: Problem, x: Vector) -> Outcome:
         problem, x = tree.unflatten(leaves)
         return finish(problem, loop.proceed(problem, in_every_lane(start(problem, x), leaves)))
 
-    jaxpr = solve.trace(*leaves).jaxpr
+    jaxpr, types = jax.make_jaxpr(solve, return_shape=True)(*leaves)
     if jaxpr.effects or varying.inside():
         return solve(*leaves)
     if not cpu:
         return _in_a_pool(solve, tree, ACCELERATOR_LANES)(*leaves)
-    small = one_cpu and kernel.suits(jaxpr)
-    laid_out = _in_one_kernel(solve) if small else _in_a_pool(solve, tree, CPU_LANES)
+    if one_cpu and kernel.suits(jaxpr):
+        flat, outcome = core.jaxpr_as_fun(reductions.by_rows(jaxpr)), jax.tree.structure(types)
+        laid_out = _in_one_kernel(lambda *leaves: outcome.unflatten(flat(*leaves)))
+    else:
+        laid_out = _in_a_pool(solve, tree, CPU_LANES)
     return lax.platform_dependent(*leaves, cpu=laid_out, default=solve)

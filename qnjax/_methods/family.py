@@ -30,6 +30,7 @@ class Setting(NamedTuple):
     saved: State | None  # The state to resume.
     eps: float  # Of the coarsest dtype among the variables and the value.
     unrolled: bool  # Reverse mode will go through the steps, so they may use no while_loop.
+    batched: bool = False  # A CPU will run this solve many times, which repays more compilation.
 
 
 class Event(NamedTuple):

@@ -66,7 +66,11 @@ def _judge(state: State, new: Linearization, starting: Array, eps: float) -> _Ju
         (promising & ~state.cutting | trial.probing) & finite & ~(accepted | trial.correcting)
     )
     accepted, correcting = vec.once((accepted, correcting))
-    cut = kinks.updated(state.cut, old, new, accepted, state.cutting & finite & ~trial.probing)
+    cut = only_if(
+        state.cutting,
+        lambda: kinks.updated(state.cut, old, new, accepted, finite & ~trial.probing),
+        state.cut,
+    )
     # A step that knew nothing of the kink has not failed for its length.
     excused = ~accepted & jnp.any(cut.jump != 0) & (state.cut.rise(s) == 0) & ~state.excused
     whole = jnp.any(state.cut.jump != 0) & ~(trial.damped | trial.correcting | trial.probing)

@@ -84,7 +84,7 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
             extrapolating=no,
             receding=no,
         )
-        return Packed.of(state)
+        return Packed.of(state, apart=setting.batched)
 
     def trial(self, setting: Setting, packed: Packed[QuasiNewtonState]) -> Vector:
         state = packed.value
