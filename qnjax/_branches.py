@@ -46,14 +46,19 @@ def only_if(condition: Array, function: Callable[[], Tree], otherwise: Tree) -> 
     return lax.cond(anywhere, lambda: select(condition, function(), otherwise), lambda: otherwise)
 
 
+def in_place(condition: Array, function: Callable[[Tree], Tree], operand: Tree) -> Tree:
+    """`function(operand)` if the condition holds. Unlike a `cond`, it copies no array for that."""
+
+    def once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return jnp.zeros_like(carry[0]), function(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], once, (condition, operand))[1]
+
+
 def switch_in_place(index: Array, cases: Sequence[Callable[[Tree], Tree]], operand: Tree) -> Tree:
-    """`lax.switch`, as loops that run at most once. Those copy no array that they leave alone."""
+    """`lax.switch`, by `in_place`."""
     for k, case in enumerate(cases):
-
-        def once(carry: tuple[Array, Tree], case: Callable = case) -> tuple[Array, Tree]:
-            return jnp.zeros_like(carry[0]), case(carry[1])
-
-        operand = lax.while_loop(lambda carry: carry[0], once, (index == k, operand))[1]
+        operand = in_place(index == k, case, operand)
     return operand
 
 

@@ -19,7 +19,27 @@ MAXITER = 20_000
 _MOST = np.iinfo(np.int32).max
 
 
-class Options(TypedDict, total=False):
+class SharedOptions(TypedDict, total=False):
+    """Those of `Options` that fits and roots take too."""
+
+    has_aux: bool
+    lower: Any
+    upper: Any
+    gtol: ArrayLike | None
+    ftol: ArrayLike | None
+    xtol: ArrayLike | None
+    maxiter: ArrayLike | None
+    maxfun: ArrayLike | None
+    history: bool | Literal["full"]
+    callback: Callable[[Iterate], Any] | None
+    progress: bool
+    state: State | None
+    warm_start: State | None
+    starts: int | None
+    max_bytes: float | None
+
+
+class Options(SharedOptions, total=False):
     """The keyword arguments of every solver. `None` is the same as leaving one out.
 
     Attributes:
@@ -53,26 +73,11 @@ class Options(TypedDict, total=False):
         max_bytes: The largest dense matrix or history to allow; 4 GiB by default.
     """
 
-    has_aux: bool
     jac: Callable[..., Any] | bool | Literal["forward"] | None
-    lower: Any
-    upper: Any
-    gtol: ArrayLike | None
-    ftol: ArrayLike | None
-    xtol: ArrayLike | None
-    maxiter: ArrayLike | None
-    maxfun: ArrayLike | None
     line_search: LineSearch | None
     trust_region: TrustRegion | None
     hess_inv0: Any
-    history: bool | Literal["full"]
-    callback: Callable[[Iterate], Any] | None
-    progress: bool
-    state: State | None
-    warm_start: State | None
-    starts: int | None
     diff: Literal["implicit", "unroll"]
-    max_bytes: float | None
 
 
 def _tolerance(name: str, value: Any, dtype: np.dtype) -> Any:

@@ -91,8 +91,7 @@ def _eagerly(batched: Any, problem: Problem, leaves: list[Array], own: list) -> 
             bar = monitor.new_bar(desc=problem.plan.method, total=count, unit="problem")
             finished = stack.enter_context(bar).update
         quiet = dataclasses.replace(reporter, progress=None)
-        cpu = devices[0].platform == "cpu"
-        shared = problem.replanned(chunked=True, cpu_batch=cpu, reporter=quiet), leaves
+        shared = problem.replanned(chunked=True, one_device=True, reporter=quiet), leaves
         if reporter.callback:  # It need not be safe in threads, and would hear of any padding.
             devices = devices[:1]
             size = pieces.best_size(count, lane_bytes, work, devices, padded=False)

@@ -28,7 +28,8 @@ class Plan:
     starts: int = 0  # How many solves to take the best of, or 0 for just the one.
     warm: bool = False  # Whether to leave the state's own point for the start.
     chunked: bool = False  # Under `vmap`, bound the working memory on any hardware.
-    cpu_batch: bool = False  # It is a piece of an eager batch, on one CPU device.
+    one_device: bool = False  # No array is sharded.
+    long_batch: bool = False  # One CPU kernel runs the solve a great many times.
 
 
 class Origin(NamedTuple):
@@ -56,8 +57,8 @@ class Problem(eqx.Module):
     @property
     def setting(self) -> Setting:
         eps, unrolled = self.objective.eps, self.plan.unrolled > 0
-        batched = self.plan.cpu_batch
-        return Setting(self.domain, self.limits, self.H0, self.state, eps, unrolled, batched)
+        long_batch = self.plan.long_batch
+        return Setting(self.domain, self.limits, self.H0, self.state, eps, unrolled, long_batch)
 
     def replanned(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, plan=dataclasses.replace(self.plan, **changes))

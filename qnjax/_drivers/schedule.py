@@ -25,6 +25,8 @@ Solve = Callable[..., Outcome]
 
 # The lanes of a pool. A CPU needs only enough to repay the dispatch of each operation.
 CPU_LANES, ACCELERATOR_LANES = 64, 8192
+# A batch of this many small solves is traced again, in a form that runs a fifth faster.
+LONG_BATCH = 1024
 
 
 def _plain(problem: Problem, x: Vector) -> Outcome:
@@ -54,15 +56,21 @@ def _split(batched: Sequence[bool], leaves: Sequence[Array]) -> tuple[list[Array
     return [a for a, b in zip(leaves, batched, strict=True) if b], joined
 
 
-def _in_one_kernel(solve: Solve) -> Solve:
-    def in_turn(batched: Sequence[bool], *leaves: Array) -> Outcome:
-        own, joined = _split(batched, leaves)
-        return lax.map(lambda rows: solve(*joined(rows)), own)
+def _in_one_kernel(solve: Solve, for_many: Callable[[], Solve] | None = None) -> Solve:
+    """`for_many()` gives the same solve in the form that suits a long batch."""
 
-    return _own_rule(
-        functools.partial(kernel.call, solve),
-        lambda batched, *leaves: _in_one_kernel(functools.partial(in_turn, batched))(*leaves),
-    )
+    def rule(batched: Sequence[bool], *leaves: Array) -> Outcome:
+        count = _split(batched, leaves)[0][0].shape[0]
+        many = not jax.export.is_symbolic_dim(count) and count >= LONG_BATCH
+        one = for_many() if for_many and many else solve
+
+        def in_turn(*leaves: Array) -> Outcome:
+            own, joined = _split(batched, leaves)
+            return lax.map(lambda rows: one(*joined(rows)), own)
+
+        return _in_one_kernel(in_turn)(*leaves)
+
+    return _own_rule(functools.partial(kernel.call, solve), rule)
 
 
 def _in_a_pool(solve: Solve, tree: Any, width: int) -> Solve:
@@ -76,27 +84,43 @@ def _in_a_pool(solve: Solve, tree: Any, width: int) -> Solve:
     return _own_rule(solve, rule)
 
 
-def run(problem: Problem, x: Vector) -> Outcome:
-    plan, cpu = problem.plan, jax.default_backend() == "cpu"
-    # With several devices the arrays may be sharded, which a trace does not show.
-    one_cpu = cpu and (jax.device_count() == 1 or plan.cpu_batch)
-    if not (one_cpu or plan.chunked) or plan.reporter.callback or plan.reporter.progress:
-        return _plain(problem, x)
-    leaves, tree = flatten((problem, x))
+def _traced(tree: Any, leaves: Sequence[Any]) -> tuple[Solve, Any, Any]:
+    """The solve as a function of the leaves of (problem, x), its jaxpr, and its result's tree."""
 
-    @jax.jit  # Traced once for all its uses below, and forgotten with this solve.
+    @jax.jit  # Traced once for all its uses, and forgotten with this solve.
     def solve(*leaves: Array) -> Outcome:
         problem, x = tree.unflatten(leaves)
         return finish(problem, loop.proceed(problem, in_every_lane(start(problem, x), leaves)))
 
-    jaxpr, types = jax.make_jaxpr(solve, return_shape=True)(*leaves)
+    jaxpr, outcome = jax.make_jaxpr(solve, return_shape=True)(*leaves)
+    return solve, jaxpr, jax.tree.structure(outcome)
+
+
+def _for_a_kernel(jaxpr: Any, outcome: Any) -> Solve:
+    flat = core.jaxpr_as_fun(reductions.by_rows(jaxpr))
+    return lambda *leaves: outcome.unflatten(flat(*leaves))
+
+
+def run(problem: Problem, x: Vector) -> Outcome:
+    plan, cpu = problem.plan, jax.default_backend() == "cpu"
+    # With several devices the arrays may be sharded, which a trace does not show.
+    one_cpu = cpu and (jax.device_count() == 1 or plan.one_device)
+    if not (one_cpu or plan.chunked) or plan.reporter.callback or plan.reporter.progress:
+        return _plain(problem, x)
+    leaves, tree = flatten((problem, x))
+    solve, jaxpr, outcome = _traced(tree, leaves)
     if jaxpr.effects or varying.inside():
         return solve(*leaves)
     if not cpu:
         return _in_a_pool(solve, tree, ACCELERATOR_LANES)(*leaves)
     if one_cpu and kernel.suits(jaxpr):
-        flat, outcome = core.jaxpr_as_fun(reductions.by_rows(jaxpr)), jax.tree.structure(types)
-        laid_out = _in_one_kernel(lambda *leaves: outcome.unflatten(flat(*leaves)))
+        other = jax.tree.structure((problem.replanned(long_batch=True), x))
+
+        def for_many() -> Solve:
+            return _for_a_kernel(*_traced(other, jaxpr.in_avals)[1:])
+
+        adapts = problem.family.adapts_to_batches
+        laid_out = _in_one_kernel(_for_a_kernel(jaxpr, outcome), for_many if adapts else None)
     else:
         laid_out = _in_a_pool(solve, tree, CPU_LANES)
     return lax.platform_dependent(*leaves, cpu=laid_out, default=solve)

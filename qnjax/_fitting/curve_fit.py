@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from qnjax._api import least_squares
+from qnjax._api.options import SharedOptions
 from qnjax._api.scipy.squares import SciPyOptions
 from qnjax._drivers.eager.outline import replaced
 from qnjax._drivers.lanes import solve_lanes
@@ -17,8 +18,6 @@ from qnjax._fitting import problem, retry, run
 from qnjax._fitting.fit import Fit
 from qnjax._fitting.free import Setup
 from qnjax._host import is_known, staging
-from qnjax._reports.monitor import Iterate
-from qnjax._reports.state import State
 from qnjax._vectors import flatten
 
 # Up to this many curves of a stack try their further starts from Python. That takes less time than
@@ -26,25 +25,10 @@ from qnjax._vectors import flatten
 ONE_BY_ONE = 50
 
 
-class _Options(SciPyOptions, total=False):
+class _Options(SharedOptions, SciPyOptions, total=False):
     """Those of `Options` that apply to a curve."""
 
-    has_aux: bool
-    lower: Any
-    upper: Any
-    gtol: ArrayLike | None
-    ftol: ArrayLike | None
-    xtol: ArrayLike | None
-    maxiter: ArrayLike | None
-    maxfun: ArrayLike | None
-    history: bool | Literal["full"]
-    callback: Callable[[Iterate], Any] | None
-    progress: bool
-    state: State | None
-    warm_start: State | None
-    starts: int | None
     diff: Literal["implicit"]
-    max_bytes: float | None
 
 
 def curve_fit(

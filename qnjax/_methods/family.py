@@ -30,7 +30,7 @@ class Setting(NamedTuple):
     saved: State | None  # The state to resume.
     eps: float  # Of the coarsest dtype among the variables and the value.
     unrolled: bool  # Reverse mode will go through the steps, so they may use no while_loop.
-    batched: bool = False  # A CPU will run this solve many times, which repays more compilation.
+    long_batch: bool = False  # One CPU kernel runs the solve often enough to repay more compiling.
 
 
 class Event(NamedTuple):
@@ -60,6 +60,8 @@ class Family(eqx.Module, Generic[Evaluation, OwnState]):
     #: Whether any method but `init` and `restart` reads `Setting.saved` or `Setting.H0`. If none
     #: does, a resumed eager solve shares its compiled step with a fresh one.
     steps_read_start: ClassVar[bool] = True
+    #: Whether it reads `Setting.long_batch`. If not, such a batch needs no trace of its own.
+    adapts_to_batches: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, setting: Setting, blank: Evaluation) -> OwnState:

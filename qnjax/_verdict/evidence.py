@@ -63,6 +63,11 @@ class Evidence(NamedTuple):
     on_kink: Flag = False
 
     @property
+    def is_measured(self) -> Array:
+        """Whether a check has run to its end at this point."""
+        return jnp.less(self.decrement, jnp.inf)
+
+    @property
     def is_minimum(self) -> Array:
         """Whether x meets the second-order conditions, as nearly as matters or can be told."""
         small = self.decrement <= self.negligible + self.round_off + self.noise

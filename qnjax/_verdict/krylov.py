@@ -28,7 +28,9 @@ from qnjax._verdict.probe import (
     SMOOTH,
     UNRESOLVED,
     Candidate,
+    Levels,
     Probe,
+    Shape,
     levels,
     shape,
 )
@@ -45,20 +47,26 @@ _GOLDEN, _MIXER = 2654435769, 2246822519  # 2³²/φ, and a prime that scrambles
 
 
 class Krylov(NamedTuple):
-    lengths: Vector  # Moves of the variables that have equal effects on f.
-    residual: Vector
-    newton: Vector  # Newton's step within the directions so far.
+    """The first three vectors have no unit and need few digits, so float32 holds them."""
+
+    shares: Vector  # Moves of the variables that have equal effects on f, over their sizes.
+    residual: Vector  # Times those moves.
+    newton: Vector  # Newton's step within the directions so far, over those moves.
     undetermined: Vector
     effect: Scalar  # Of one of those moves.
     stiffness: Scalar  # Σ xᵢ²Aᵢᵢ.
     noise: Scalar
     decrement: Scalar
-    norm: Scalar  # The square of the residual, in those lengths.
+    norm: Scalar  # The square of the residual.
     goal: Scalar  # For that.
     stretch: Scalar  # The probe over the direction of conjugate gradients.
     probes: Array
     left: Array
     finding: Array
+
+    @property
+    def is_scaling(self) -> Array:
+        return self.probes < PATTERNS
 
     @property
     def is_over(self) -> Array:
@@ -87,121 +95,166 @@ def pattern(like: Vector, number: Array) -> Vector:
     return jax.tree.unflatten(tree, patterns)
 
 
+def _narrowed(v: Vector) -> Vector:
+    most = float(jnp.finfo(jnp.float32).max)
+    return each(lambda a: jnp.clip(a, -most, most).astype(jnp.float32), v)
+
+
+def _widened(v: Vector, at: Candidate) -> Vector:
+    return each(lambda a, like: a.astype(like.dtype), v, at.g)
+
+
+def _lengths(check: Krylov, at: Candidate) -> Vector:
+    return vec.times(_widened(check.shares, at), at.sizes)
+
+
 def begin(sizes: Vector, eps: float, most: Array) -> Krylov:
     """A check with at `most` so many steps. A size of 0 holds its variable."""
-    lengths, zeros = vec.scale(eps**FIRST_LENGTH, sizes), vec.zeros_like(sizes)
+    shares = each(lambda u: jnp.where(u > 0, jnp.float32(eps**FIRST_LENGTH), 0), sizes)
+    zeros = vec.zeros_like(shares)
     zero, none = jnp.zeros((), vec.dtype(sizes)), jnp.zeros((), jnp.int32)
     flags = each(lambda a: jnp.zeros_like(a, bool), sizes)
     left = jnp.where(vec.largest(sizes) > 0, PATTERNS + most, 0)
     return Krylov(
-        lengths, zeros, zeros, flags, zero, zero, zero, zero, zero, zero, zero, none, left, none
+        shares, zeros, zeros, flags, zero, zero, zero, zero, zero, zero, zero, none, left, none
     )
 
 
-def first_probe(check: Krylov) -> Vector:
-    return vec.times(check.lengths, pattern(check.lengths, jnp.zeros_like(check.probes)))
+def first_probe(check: Krylov, at: Candidate) -> Vector:
+    return vec.times(_lengths(check, at), pattern(at.g, jnp.zeros_like(check.probes)))
 
 
 def _equilibrated(check: Krylov, at: Candidate, probe: Probe) -> Krylov:
     """The check after a pattern, with lengths that share the target equally among the variables."""
-    last = check.probes == PATTERNS - 1
+    last, lengths = ~check.is_scaling, _lengths(check, at)
     stiffness = vec.total(
-        each(lambda x, y, w: x * jnp.abs(divide(y, w)) * x, at.x, probe.y, check.lengths)
+        each(lambda x, y, w: x * jnp.abs(divide(y, w)) * x, at.x, probe.y, lengths)
     )
     # Where f is 0 so is the target, and a probe of √ε of x does best.
     whole = jnp.maximum(levels(at, stiffness, check.noise).target, at.eps * stiffness)
     wanted = whole / vec.size(at.g)
 
-    def length(w: Array, y: Array, size: Array) -> Array:
-        factor = jnp.clip(jnp.sqrt(divide(wanted, jnp.abs(w * y), jnp.inf)), SHORTER, LONGER)
+    def share(w: Array, y: Array, share: Array) -> Array:
+        square = jnp.clip(divide(wanted, jnp.abs(w * y), jnp.inf), SHORTER**2, LONGER**2)
         # An entry of y may be small by chance, so the last pattern has only half a say.
-        factor = jnp.where(probe.finite, jnp.where(last, jnp.sqrt(factor), factor), 1 / LONGER)
-        return jnp.minimum(factor * w, LONG * size)
+        factor = _narrowed(square) ** vec.either(last, 0.25, 0.5, share)
+        factor = jnp.where(probe.finite, factor, 1 / LONGER)
+        return jnp.minimum(factor * share, LONG)
 
-    def is_level(s: Array, w: Array, y: Array, size: Array) -> Array:
-        far = probe.finite & (LEEWAY * jnp.abs(s) > w) & (w >= LONG * size)
+    def is_level(s: Array, w: Array, y: Array, share: Array) -> Array:
+        far = probe.finite & (LEEWAY * jnp.abs(s) > w) & (share >= LONG)
         return far & (LEEWAY * jnp.abs(w * y) < wanted)
 
-    vectors = check.lengths, probe.y, at.sizes
+    vectors = lengths, probe.y, check.shares
     return check._replace(
-        lengths=each(length, *vectors),
+        shares=each(share, *vectors),
         undetermined=each(is_level, probe.s, *vectors),
         effect=wanted,
         stiffness=stiffness,
     )
 
 
-def _first_residual(check: Krylov, at: Candidate, y: Vector) -> Vector:
+def _first_residual(lengths: Vector, g: Vector, y: Vector) -> Vector:
     """The gradient, and as much of the Hessian times a pattern, which has no flat part."""
-    own, other = (vec.largest(vec.times(check.lengths, v)) for v in (at.g, y))
-    return each(lambda g, y: divide(g, own) + divide(y, other), at.g, y)
+    own, other = (divide(1, vec.largest(vec.times(lengths, v))) for v in (g, y))
+    return each(lambda w, g, y: own * w * g + other * w * y, lengths, g, y)
 
 
-def observe(check: Krylov, at: Candidate, probe: Probe, p: Vector) -> tuple[Krylov, Vector]:
-    """The check after the evaluation of its probe p, and the next probe."""
+class _Seen(NamedTuple):
+    """What a probe shows of f along it."""
+
+    level: Levels
+    slope: Scalar
+    curvature: Scalar
+    shape: Shape
+    curved: Array  # The curvature is measured.
+    doubtful: Array  # Noise in f can pass for a kink over a short probe, so it is to be repeated.
+
+
+def _judged(check: Krylov, at: Candidate, probe: Probe) -> tuple[Krylov, _Seen]:
     level = levels(at, check.stiffness, check.noise)
     slope, curvature = jnp.where(probe.finite, dot(probe.s, at.g), 0), dot(probe.s, probe.y)
     seen = shape(level, check.noise, slope, curvature, probe.change)
-    scaling, first = check.probes < PATTERNS, check.probes == PATTERNS - 1
-    # Noise in f can pass for a kink over a short probe, so such a one is repeated at full length.
     doubtful = seen.kinked & (2 * seen.effect < level.target) & (check.left > 1)
     curved = (curvature >= level.least) & ~seen.too_long & ~doubtful
-    lower = seen.lower & ~curved
     judged = check.probes > 0  # The round-off is not known before the first pattern.
     finding = first_true(
         SMOOTH,
-        (lower & judged, LOWER),
+        (seen.lower & ~curved & judged, LOWER),
         (seen.inconsistent, INCONSISTENT),
         (seen.kinked & ~seen.too_long & ~doubtful & judged, KINKED),
         (~probe.finite & (check.left == 1), UNRESOLVED),
     )
     earlier = jnp.where(seen.noise > check.noise, SMOOTH, check.finding)  # It may have been noise.
-    check = check._replace(noise=jnp.where(judged, seen.noise, 0))
-    check = vec.select(scaling, _equilibrated(check, at, probe), check)
+    check = check._replace(
+        noise=jnp.where(judged, seen.noise, 0),
+        probes=check.probes + 1,
+        left=check.left - 1,
+        finding=jnp.maximum(earlier, finding),
+    )
+    return check, _Seen(level, slope, curvature, seen, curved, doubtful)
 
-    # One step of conjugate gradients, if this probe was one and has measured a curvature.
-    stepped = ~scaling & curved
-    inverse = jnp.where(stepped, divide(1, curvature), 0)
-    r = vec.add(check.residual, -dot(check.residual, probe.s) * inverse, probe.y)
-    r = vec.select(first, _first_residual(check, at, probe.y), r)
-    scaled = vec.times(check.lengths, r)
-    norm = dot(scaled, scaled)
-    beta = jnp.where(stepped, divide(norm, check.norm * check.stretch), 0)
-    d = each(lambda w, r, p: beta * p - w * r, check.lengths, scaled, p)
-    # Give it the length of a pattern, or if its curvature was lost, try it again at another.
+
+def after_pattern(check: Krylov, at: Candidate, probe: Probe, p: Vector) -> tuple[Krylov, Vector]:
+    """`observe`, while the check `is_scaling`. The last pattern starts conjugate gradients."""
+    check = _equilibrated(_judged(check, at, probe)[0], at, probe)
+    lengths, last = _lengths(check, at), ~check.is_scaling
+    r = _narrowed(_first_residual(lengths, at.g, probe.y))
+    norm = dot(r, r).astype(at.fun.dtype)
+    stretch = vec.root(divide(vec.size(r), norm))
+    move = vec.select(last, vec.scale(-stretch, _widened(r, at)), pattern(p, check.probes))
+    left = jnp.where(last & (norm <= 0), 0, check.left)
+    check = check._replace(residual=r, norm=norm, goal=SOLVED * norm, stretch=stretch)
+    return check._replace(left=left), vec.times(lengths, move)
+
+
+def after_step(check: Krylov, at: Candidate, probe: Probe, p: Vector) -> tuple[Krylov, Vector]:
+    """`observe`, after the patterns: a step of conjugate gradients, if a curvature was measured."""
+    check, (level, slope, curvature, seen, curved, doubtful) = _judged(check, at, probe)
+    inverse = jnp.where(curved, divide(1, curvature), 0)
+    lengths, r = _lengths(check, at), check.residual
+    move = each(divide, _narrowed(each(jnp.divide, probe.s, at.sizes)), check.shares)
+    alpha = dot(r, move).astype(inverse.dtype) * inverse
+    r = _narrowed(vec.add(_widened(r, at), -alpha, vec.times(lengths, probe.y)))
+    norm = dot(r, r).astype(inverse.dtype)
+    beta = _narrowed(divide(norm, check.norm * check.stretch))
+    d = each(lambda move, r: beta * move - r, move, r)
+    flat = ~(curved | seen.too_long | doubtful)
+    flat &= vec.anywhere(each(lambda p, u: jnp.abs(p) >= LONG * u, p, at.sizes))
+
+    # The next direction gets the length of a pattern. A lost curvature is tried at another length.
     ratio = jnp.sqrt(divide(level.target, seen.effect, jnp.inf))
     again = jnp.where(probe.finite, jnp.clip(ratio, SHORTER, LONGER), 1 / LONGER)
-    again = jnp.where(slope > 0, -again, again)
-    reach = each(divide, d, check.lengths)
-    stretch = vec.root(divide(vec.size(d), dot(reach, reach)))
-    stretch = jnp.where(first | stepped, stretch, again * check.stretch)
-    following = vec.select(first | stepped, vec.scale(stretch, d), vec.scale(again, p))
-    following = vec.select(
-        scaling & ~first, vec.times(check.lengths, pattern(p, check.probes + 1)), following
-    )
+    again = jnp.where(flat, 0, jnp.where(slope > 0, -again, again))
+    stretch = vec.root(divide(vec.size(d), dot(d, d).astype(inverse.dtype)))
+    following = vec.times(lengths, vec.scale(stretch, _widened(d, at)))
 
-    flat = ~(scaling | curved | seen.too_long | doubtful)
-    flat &= vec.largest(each(jnp.divide, p, at.sizes)) >= LONG
-    goal = jnp.where(first, SOLVED * norm, check.goal)
     decrement = check.decrement + slope * inverse * slope / 2
-    enough = check.probes >= PATTERNS + FEWEST_STEPS - 1
-    enough &= stepped & (decrement < at.eps**FAR_BELOW * level.negligible)
+    enough = check.probes >= PATTERNS + FEWEST_STEPS
+    enough &= decrement < at.eps**FAR_BELOW * level.negligible
     return check._replace(
         residual=r,
-        newton=vec.add(check.newton, -slope * inverse, probe.s),
+        newton=vec.add(check.newton, _narrowed(-slope * inverse), move),
         decrement=decrement,
         norm=norm,
-        goal=goal,
-        stretch=stretch,
-        probes=check.probes + 1,
-        left=jnp.where(flat | enough | (first | stepped) & (norm <= goal), 0, check.left - 1),
-        finding=jnp.maximum(earlier, finding),
-    ), following
+        stretch=jnp.where(curved, stretch, again * check.stretch),
+        left=jnp.where(flat | curved & (enough | (norm <= check.goal)), 0, check.left),
+    ), vec.select(curved, following, vec.scale(again, p))
 
 
-def inverse_diagonal(check: Krylov) -> Vector:
+def observe(check: Krylov, at: Candidate, probe: Probe, p: Vector) -> tuple[Krylov, Vector]:
+    """The check after the evaluation of its probe p, and the next probe."""
+    both = (after(check, at, probe, p) for after in (after_pattern, after_step))
+    return vec.select(check.is_scaling, *both)
+
+
+def newton_step(check: Krylov, at: Candidate) -> Vector:
+    return vec.times(_widened(check.newton, at), _lengths(check, at))
+
+
+def inverse_diagonal(check: Krylov, at: Candidate) -> Vector:
     """About the inverse of the Hessian's diagonal."""
-    return each(lambda w: w * divide(w, check.effect), check.lengths)
+    return each(lambda w: w * divide(w, check.effect), _lengths(check, at))
 
 
 def evidence(check: Krylov, at: Candidate) -> Evidence:

@@ -53,4 +53,4 @@ def test_memory_is_the_pairs_and_sixteen_vectors(term):
     n, m = 200_000, 5
     solve = jax.jit(lambda x: qnjax.lbfgs(lambda x: jnp.sum(term(x - 1)), x, memory=m).x)
     used = solve.lower(jnp.zeros(n)).compile().memory_analysis().temp_size_in_bytes
-    assert used <= (2 * m + 16) * 8 * n
+    assert used <= (2 * m + 12) * 8 * n

@@ -52,7 +52,7 @@ def swept(fun, x, sizes=1.0):
 def by_krylov(fun, x, steps=30):
     at = candidate(fun, x, np.ones(MANY))
     check = krylov.begin(jnp.asarray(at.sizes), EPS, jnp.int32(steps))
-    p = krylov.first_probe(check)
+    p = krylov.first_probe(check, at)
     while not check.is_over:
         check, p = krylov_step(check, at, probed(fun, at, np.asarray(p)), p)
     return check, krylov.evidence(check, at._replace(eps=EPS))

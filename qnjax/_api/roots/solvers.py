@@ -2,9 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, TypedDict, Unpack, cast
-
-from jax.typing import ArrayLike
+from typing import Any, Literal, Unpack, cast
 
 from qnjax._api import options as shared
 from qnjax._api import prepare
@@ -22,8 +20,6 @@ from qnjax._methods.roots.objective import DenseEquations, Equations
 from qnjax._methods.roots.result import RootResult
 from qnjax._methods.roots.scalar import OneUnknown
 from qnjax._objectives import sparsity
-from qnjax._reports.monitor import Iterate
-from qnjax._reports.state import State
 
 Name = Literal["broyden", "newton", "anderson", "krylov"]
 NAMES = ("broyden", "newton", "anderson", "krylov")
@@ -32,7 +28,7 @@ NAMES = ("broyden", "newton", "anderson", "krylov")
 DENSE, DENSE_MAP = 500, 32
 
 
-class RootOptions(TypedDict, total=False):
+class RootOptions(shared.SharedOptions, total=False):
     """The keyword arguments of `root` and `fixed_point`. Those not listed are as in `Options`.
 
     Attributes:
@@ -41,23 +37,8 @@ class RootOptions(TypedDict, total=False):
         xtol: Succeed when Newton's step changes every unknown by at most this fraction.
     """
 
-    has_aux: bool
     jac: Callable[..., Any] | bool | None
-    lower: Any
-    upper: Any
-    ftol: ArrayLike | None
-    gtol: ArrayLike | None
-    xtol: ArrayLike | None
-    maxiter: ArrayLike | None
-    maxfun: ArrayLike | None
-    history: bool | Literal["full"]
-    callback: Callable[[Iterate], Any] | None
-    progress: bool
-    state: State | None
-    warm_start: State | None
-    starts: int | None
     diff: Literal["implicit"]
-    max_bytes: float | None
 
 
 def _flat_residuals(objective: Equations, x: Any) -> Any:

@@ -28,11 +28,6 @@ class Findings(NamedTuple):
     newton: Vector  # Newton's step.
     curvature: Measured
 
-    @property
-    def is_complete(self) -> Array:
-        """Whether the check ran to its end at this point, so that the rest holds."""
-        return self.evidence.decrement < jnp.inf
-
 
 def _flat(v: Vector) -> Array:
     return ravel_pytree(v)[0]
@@ -78,7 +73,7 @@ def begin(domain: Domain, at: Candidate, free: Vector | None, nfev: Array) -> Sw
 
 def first_probe(check: Sweep | Krylov, at: Candidate) -> Vector:
     if isinstance(check, Krylov):
-        return krylov.first_probe(check)
+        return krylov.first_probe(check, at)
     return _like(sweep.trial(check), at.g)
 
 
@@ -99,9 +94,11 @@ def undetermined(check: Sweep | Krylov, like: Vector) -> Vector:
 
 def findings(check: Sweep | Krylov, at: Candidate, free: Vector | None) -> Findings:
     if isinstance(check, Krylov):
-        known = each(lambda w, flat: (w > 0) & ~flat, check.lengths, check.undetermined)
-        diagonal = _diagonal(krylov.inverse_diagonal(check), known, at.sizes)
-        return Findings(krylov.evidence(check, at), check.newton, Measured(diagonal))
+        known = each(lambda w, flat: (w > 0) & ~flat, check.shares, check.undetermined)
+        diagonal = _diagonal(krylov.inverse_diagonal(check, at), known, at.sizes)
+        return Findings(
+            krylov.evidence(check, at), krylov.newton_step(check, at), Measured(diagonal)
+        )
     flat = _flattened(at)
     found = sweep.evidence(check, flat)
     known = (check.diagonal > 0) & (free is None or _flat(free))

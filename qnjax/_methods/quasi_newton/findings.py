@@ -69,7 +69,7 @@ def _has_receded(state: QuasiNewtonState, at: Candidate) -> Array:
     return state.receding & lost & (at.fun >= 0) & (at.fun <= ZERO_VALUE * at.fall)
 
 
-def gather(setting: Setting, state: QuasiNewtonState, nfev: Array) -> Findings:
+def gather(setting: Setting, state: QuasiNewtonState, nfev: Array) -> Evidence:
     """What the last check has found, if x is still the point that it checked."""
     here, at = state.position(setting), state.candidate(setting)
     found = check.findings(state.check, at, here.free)
@@ -83,7 +83,7 @@ def gather(setting: Setting, state: QuasiNewtonState, nfev: Array) -> Findings:
         | _has_receded(state, at),
     )
     at_edge = state.blocked & ~evidence.is_minimum & ~evidence.kinked | here.domain.at_edge(here.x)
-    return found._replace(evidence=evidence._replace(at_edge=at_edge, undetermined=None))
+    return evidence._replace(at_edge=at_edge, undetermined=None)
 
 
 def is_final(setting: Setting, state: QuasiNewtonState, evidence: Evidence) -> Array:

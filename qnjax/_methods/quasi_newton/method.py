@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from qnjax import _roundoff as roundoff
 from qnjax import _vectors as vec
-from qnjax._branches import switch_in_place
+from qnjax._branches import in_place
 from qnjax._methods.family import Event, Family, Setting, Summary
 from qnjax._methods.quasi_newton import check, descent, findings, probing, restart
 from qnjax._methods.quasi_newton.descent import Course, Progress
@@ -30,21 +30,43 @@ from qnjax._objectives.smooth import SecondOrder
 from qnjax._packing import Packed
 from qnjax._point import Point
 from qnjax._vectors import Matrix, Scalar, Vector, each, first_true
-from qnjax._verdict import divergence
+from qnjax._verdict import divergence, krylov
 from qnjax._verdict.evidence import Evidence
+from qnjax._verdict.krylov import Krylov
 from qnjax._verdict.probe import FIRST_LENGTH
 
 # From this many variables on, a copy of the state takes time and memory that matter.
 LARGE = 2**15
 
+Stage = Callable[[QuasiNewtonState], QuasiNewtonState]
+
+
+def _is_large(setting: Setting, packed: Packed[QuasiNewtonState]) -> bool:
+    return vec.size(packed.value.p) >= LARGE and not setting.unrolled
+
 
 def _switch(
-    setting: Setting, index: Array, cases: Sequence[Callable], packed: Packed[QuasiNewtonState]
+    setting: Setting,
+    index: Array,
+    cases: Sequence[Sequence[Stage]],
+    packed: Packed[QuasiNewtonState],
 ) -> Packed[QuasiNewtonState]:
-    branches = [functools.partial(Packed.updated, function=case) for case in cases]
-    if vec.size(packed.value.p) >= LARGE and not setting.unrolled:
-        return switch_in_place(index, branches, packed)
-    return lax.switch(index, [functools.partial(branch, packed) for branch in branches])
+    """The state after the stages of one case.
+
+    A large state is updated in place, stage by stage, so that they take turns with the memory.
+    """
+    if _is_large(setting, packed):
+        for k, stages in enumerate(cases):
+            for stage in stages:
+                packed = in_place(
+                    index == k, functools.partial(Packed.updated, function=stage), packed
+                )
+        return packed
+
+    def branch(stages: Sequence[Stage]) -> Packed[QuasiNewtonState]:
+        return packed.updated(lambda state: functools.reduce(lambda s, f: f(s), stages, state))
+
+    return lax.switch(index, [functools.partial(branch, stages) for stages in cases])
 
 
 class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
@@ -55,6 +77,7 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
 
     pauses: ClassVar[bool] = True
     steps_read_start: ClassVar[bool] = False
+    adapts_to_batches: ClassVar[bool] = True
 
     def init(self, setting: Setting, blank: Point | SecondOrder) -> Packed[QuasiNewtonState]:
         point = blank.point if isinstance(blank, SecondOrder) else blank
@@ -84,7 +107,7 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
             extrapolating=no,
             receding=no,
         )
-        return Packed.of(state, apart=setting.batched)
+        return Packed.of(state, apart=setting.long_batch)
 
     def trial(self, setting: Setting, packed: Packed[QuasiNewtonState]) -> Vector:
         state = packed.value
@@ -100,11 +123,21 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
     ) -> tuple[Packed[QuasiNewtonState], Event]:
         point, hessian = new if isinstance(new, SecondOrder) else (new, None)
         point = point._replace(fun=setting.domain.penalized(point.x, point.fun))
-        cases = (
-            lambda state: self._descend(setting, state, point, hessian, nfev),
-            lambda state: probing.observe(setting, state, point),
-        )
-        packed = _switch(setting, jnp.int32(packed.value.mode != DESCENDING), cases, packed)
+        descend = functools.partial(self._descend, setting, new=point, hessian=hessian, nfev=nfev)
+        observe = functools.partial(probing.observe, setting, new=point)
+        mode, checked = packed.value.mode, packed.value.check
+        index, cases = jnp.int32(mode != DESCENDING), [descend, observe]
+        if isinstance(checked, Krylov) and _is_large(setting, packed):
+            # In one branch, the two kinds of probe would need memory at the same time.
+            kinds = krylov.after_pattern, krylov.after_step
+            cases[1:] = [functools.partial(observe, advance=kind) for kind in kinds]
+            index += index * jnp.int32(~checked.is_scaling)
+
+        def moved(state: QuasiNewtonState) -> QuasiNewtonState:
+            taken = state.event.accepted | (mode == STARTING)
+            return state._replace(point=vec.select(taken, point, state.point))
+
+        packed = _switch(setting, index, [(case, moved) for case in cases], packed)
         event, norm = packed.value.event, self.gradient_norm(setting, packed)
         met = setting.limits.met_by_gradient(norm) | (self.trusts_zero and norm == 0)
         return packed, event._replace(met=event.met | met)
@@ -129,10 +162,10 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
         search, decision = self.rule._judge(search, trial, limits.maxfun - nfev)
         learn = decision.learn & roundoff.is_informative(trial.size, eps)
         decision = decision._replace(learn=learn)
-        state = state._replace(point=vec.select(decision.accept, new, old.point))
+        kept = vec.select(decision.accept, new, old.point)
 
         pair = descent.secant_pair(old, new, move, decision)._replace(hessian=hessian)
-        here, fun = state.position(setting), state.point.fun
+        here, fun = state._replace(point=kept).position(setting), kept.fun
         curvature, p, search = self.rule._advance(
             self.model, state.curvature, here, pair, state.p, search
         )
@@ -182,11 +215,16 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
             curvature = self.model.storage.flush(state.curvature)
             return state._replace(curvature=curvature, event=state.event._replace(paused=False))
 
-        cases = (
-            lambda s: restart.descent(self.model, self.rule, setting, flushed(s), nfev),
-            lambda s: restart.checking(setting, flushed(s), nfev),
-            flushed if self.model.storage.defers else lambda s: s,
+        parts = self.model, self.rule, setting
+        descending = (
+            flushed,
+            functools.partial(restart.judged, setting, nfev),
+            functools.partial(restart.measured, *parts),
+            functools.partial(restart.guessed, *parts),
+            functools.partial(restart.aimed, *parts, nfev),
         )
+        checking = flushed, functools.partial(restart.checking, setting, nfev)
+        cases = descending, checking, [flushed] * self.model.storage.defers
         state = packed.value
         idle = ~state.event.paused | (state.mode == DESCENDING)
         ended = (state.mode == ENDED) | (state.mode == DIVERGED)

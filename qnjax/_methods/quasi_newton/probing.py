@@ -1,5 +1,7 @@
 """The evaluations that are no part of a descent: the start, and the probes of a check."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -24,7 +26,9 @@ def _probe(old: Position, p: Vector, new: Point) -> Probe:
     domain = old.domain
     s, y = domain.displacement(old.x, new.x), domain.gradient_change(old.point, new)
     y = vec.masked(old.free, y)
-    finite = jnp.isfinite(new.fun + vec.dot(y, s))
+    finite = jnp.isfinite(
+        new.fun + vec.dot(vec.masked(old.free, domain.path_gradient(old.x, new)), s)
+    )
     clipped = domain.is_bent(domain.velocity(old.x, jnp.ones_like(new.fun), p, new.x), p)
     y, change = vec.masked_by(finite, (y, new.fun - old.point.fun))
     return Probe(*lax.stop_gradient((s, y, change)), finite, clipped)
@@ -44,11 +48,13 @@ def _release_bounds(
     return state._replace(margins=each(jnp.where, false, s, state.margins), mode=mode), released
 
 
-def observe(setting: Setting, state: QuasiNewtonState, new: Point) -> QuasiNewtonState:
+def observe(
+    setting: Setting, state: QuasiNewtonState, new: Point, advance: Callable = check.observe
+) -> QuasiNewtonState:
     """The state after such an evaluation."""
     old, at, mode = state.position(setting), state.candidate(setting), state.mode
     domain, probe = old.domain, _probe(old, state.p, new)
-    checked, p = check.observe(state.check, at, probe, lax.stop_gradient(state.p))
+    checked, p = advance(state.check, at, probe, lax.stop_gradient(state.p))
     if not domain.straight:  # With no variable free, a check is over before its first probe.
         checked = vec.select((mode == PROBING) & ~state.check.is_over, checked, state.check)
     accepted = (mode == PROBING) & checked.found_lower
@@ -58,7 +64,6 @@ def observe(setting: Setting, state: QuasiNewtonState, new: Point) -> QuasiNewto
         p = vec.select(mode == CHECKING_BOUNDS, check.first_probe(checked, at), p)
         accepted |= released
     return state._replace(
-        point=vec.select((mode == STARTING) | accepted, new, old.point),
         p=vec.select(accepted, probe.s, domain.tangent(old.x, p)),
         event=state.event._replace(
             accepted=accepted,

@@ -1,7 +1,5 @@
 """What happens between descents: the first matrix, the start of a check, and what follows one."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,13 +26,14 @@ from qnjax._packing import together
 from qnjax._vectors import Scalar, Vector, divide, each, first_true
 from qnjax._verdict import divergence
 from qnjax._verdict.probe import LONGER, NOISE_SPREAD
+from qnjax._verdict.sweep import Sweep
 
 
 def is_finite(here: Position) -> Array:
     return vec.finite((here.point.fun, here.x, here.g))
 
 
-def checking(setting: Setting, state: QuasiNewtonState, nfev: Array) -> QuasiNewtonState:
+def checking(setting: Setting, nfev: Array, state: QuasiNewtonState) -> QuasiNewtonState:
     """The state at the start of a check."""
     at = state.candidate(setting)
     diverged = (state.mode == DIVERGED) | divergence.ran_away(at.x, at.fun, state.scales)
@@ -56,63 +55,24 @@ def checking(setting: Setting, state: QuasiNewtonState, nfev: Array) -> QuasiNew
     )
 
 
-def _finite_part(here: Position) -> tuple[Vector, Vector]:
-    """The sizes of the variables and the gradient, with zeros for what is not finite."""
-    return each(lambda a: jnp.where(jnp.isfinite(a), a, 0), (here.domain.sizes(here.x), here.g))
-
-
-def _scales(
-    setting: Setting, state: QuasiNewtonState, here: Position, found: Findings, done: Array
-) -> Vector:
-    """The scales are guessed at the start, and a check may shorten them.
+def _shortened(state: QuasiNewtonState, here: Position, found: Findings) -> Vector:
+    """The scales, as a check has shortened them.
 
     None may be so long that it changes f by more than all of f, or real steps would pass for
     round-off. That says nothing if Newton's step would take away most of f. Nor may one be far
     longer than a variable that Newton's step leaves much as it is.
     """
-    fun = state.point.fun
-    shorten = found.is_complete & ~done & ((fun < 0) | (fun > 4 * found.evidence.decrement))
+    fun, known = state.point.fun, found.evidence.is_measured & ~state.event.done
+    shorten = known & ((fun < 0) | (fun > 4 * found.evidence.decrement))
     reach = lax.stop_gradient(jnp.sqrt(jnp.abs(fun)))
-    scales = each(
-        lambda u, h: jnp.where(shorten, jnp.minimum(u, reach * jnp.sqrt(h)), u),
-        here.scales,
-        found.curvature.diagonal,
-    )
-    sizes, g = _finite_part(here)
 
-    def bounded(u: Array, x: Array, step: Array) -> Array:
-        settled = found.is_complete & ~done & (LONGER * jnp.abs(step) < jnp.abs(x))
+    def scale(u: Array, h: Array, x: Array, step: Array) -> Array:
+        u = jnp.where(shorten, jnp.minimum(u, reach * jnp.sqrt(h)), u)
+        settled = known & (LONGER * jnp.abs(step) < jnp.abs(x))
         return jnp.where(settled, jnp.minimum(u, LONGER * jnp.abs(lax.stop_gradient(x))), u)
 
-    scales = each(bounded, scales, sizes, found.newton)
-    guess = here.domain.scales(here.x, guess_scales(sizes, g, vec.zeros_like(g)))
-    fresh = (state.mode == STARTING) & (setting.saved is None) | (state.mode == OUTGROWN)
-    return vec.select(fresh, guess, scales)
-
-
-def _curvature(
-    model: Model,
-    rule: Rule,
-    state: QuasiNewtonState,
-    here: Position,
-    found: Findings,
-    guessing: Array,
-    done: Array,
-) -> Any:
-    """The matrix is the measured one if there is any, and else is guessed or kept."""
-    sizes, g = _finite_part(here)
-    sizes = each(lambda x, u: jnp.maximum(jnp.abs(x), u), sizes, here.scales)
-    H0 = first_diagonal(model, sizes, g, model.first_step, level=state.mode == STARTING)
-    # Across a kink y is a jump and no curvature, and a matrix that rescales itself by it shrinks to
-    # nothing (Asl and Overton, 2021). A kink is also the likely cause where probes of every
-    # direction have found neither the curvature nor a lower point.
-    swept = found.curvature.directions is not None and not model.dense
-    stuck = (state.mode == PROBING) & ~state.check.found_lower & swept & rule._suits_kinks
-    curvature = vec.select(guessing, model.start(H0, ~stuck, state.curvature), state.curvature)
-    adaptive = jnp.logical_not(found.evidence.kinked & rule._suits_kinks)
-    # A diagonal serves to go on with, but the result is better off with the matrix that it has.
-    wanted = found.is_complete & (found.curvature.directions is not None or ~done)
-    return vec.select(wanted, model.remeasured(curvature, found.curvature, adaptive), curvature)
+    sizes = here.domain.sizes(here.x)
+    return each(scale, here.scales, found.curvature.diagonal, sizes, found.newton)
 
 
 def _newton_guide(
@@ -122,12 +82,74 @@ def _newton_guide(
 
     If f falls toward 0 as x moves outward, a trial that doubles x soon shows whether that ends.
     """
-    sizes, fun, eps = _finite_part(here)[0], state.point.fun, setting.eps
+    sizes, fun, eps = here.domain.sizes(here.x), state.point.fun, setting.eps
     outward = vec.total(each(lambda x, p, u: x / u * (p / u), sizes, found.newton, here.scales)) > 0
-    extrapolating = found.is_complete & has_vanished(fun, state.course, eps) & outward
+    extrapolating = found.evidence.is_measured & has_vanished(fun, state.course, eps) & outward
     size = lax.stop_gradient(roundoff.relative_size(found.newton, sizes, state.scales, eps))
-    factor = jnp.where(extrapolating, divide(1, size), found.is_complete.astype(fun.dtype))
+    factor = jnp.where(extrapolating, divide(1, size), found.evidence.is_measured.astype(fun.dtype))
     return vec.scale(factor, found.newton), extrapolating
+
+
+# A descent begins with the next four steps, in this order.
+
+
+def judged(setting: Setting, nfev: Array, state: QuasiNewtonState) -> QuasiNewtonState:
+    """The state with the evidence of the last check, and with whether the solve is over."""
+    evidence = findings.gather(setting, state, nfev)
+    failed, final = ~is_finite(state.position(setting)), findings.is_final(setting, state, evidence)
+    evidence, done = together((evidence, jnp.where(state.mode == STARTING, failed, final)))
+    return state._replace(evidence=evidence, event=state.event._replace(done=done))
+
+
+def measured(
+    model: Model, rule: Rule, setting: Setting, state: QuasiNewtonState
+) -> QuasiNewtonState:
+    """The state with the matrix that a check has measured, and the best guide that it has for p."""
+    here = state.position(setting)
+    found = check.findings(state.check, state.candidate(setting), here.free)
+    matrix = found.curvature._replace(diagonal=here.domain.even(here.x, found.curvature.diagonal))
+    found = found._replace(evidence=state.evidence, curvature=matrix)
+    adaptive = jnp.logical_not(state.evidence.kinked & rule._suits_kinks)
+    remeasured = model.remeasured(state.curvature, matrix, adaptive)
+    # A diagonal serves to go on with, but the result is better off with the matrix that it has.
+    wanted = found.evidence.is_measured & (matrix.directions is not None or ~state.event.done)
+    here = here._replace(scales=_shortened(state, here, found))
+    newton, extrapolating = _newton_guide(setting, state, here, found)
+    return state._replace(
+        p=vec.select((state.mode == PROBING) & state.check.found_lower, state.p, newton),
+        curvature=vec.select(wanted, remeasured, state.curvature),
+        scales=here.scales,
+        extrapolating=extrapolating,
+    )
+
+
+def _is_guessed(setting: Setting) -> bool:
+    return setting.saved is None and setting.H0 is None
+
+
+def guessed(
+    model: Model, rule: Rule, setting: Setting, state: QuasiNewtonState
+) -> QuasiNewtonState:
+    """The state with a guess for the scales and the matrix, where nothing better is known."""
+    here, starting, outgrown = (
+        state.position(setting),
+        state.mode == STARTING,
+        state.mode == OUTGROWN,
+    )
+    sizes, g = each(lambda a: jnp.where(jnp.isfinite(a), a, 0), (here.domain.sizes(here.x), here.g))
+    guess = here.domain.scales(here.x, guess_scales(sizes, g, vec.zeros_like(g)))
+    scales = vec.select(starting & (setting.saved is None) | outgrown, guess, state.scales)
+    sizes = each(lambda x, u: jnp.maximum(jnp.abs(x), u), sizes, scales)
+    H0 = first_diagonal(model, sizes, g, model.first_step, level=starting)
+    # Across a kink y is a jump and no curvature, and a matrix that rescales itself by it shrinks to
+    # nothing (Asl and Overton, 2021). A kink is the likely cause where probes of every direction
+    # have found neither the curvature nor a lower point.
+    probed, swept = state.mode == PROBING, isinstance(state.check, Sweep) and not model.dense
+    stuck = probed & ~state.check.found_lower & swept & rule._suits_kinks
+    unmeasured = probed & ~state.evidence.is_measured & ~state.event.done
+    guessing = unmeasured | outgrown | starting & _is_guessed(setting)
+    curvature = vec.select(guessing, model.start(H0, ~stuck, state.curvature), state.curvature)
+    return state._replace(scales=scales, curvature=curvature)
 
 
 def _radius(setting: Setting, starting: Array, fun: Scalar) -> Scalar:
@@ -139,47 +161,28 @@ def _radius(setting: Setting, starting: Array, fun: Scalar) -> Scalar:
     return jnp.where(starting & same_data & (saved.radius > 0), saved.radius, radius)
 
 
-def _course(state: QuasiNewtonState, found: Findings, predicted: Scalar) -> Course:
-    fun, evidence = state.point.fun, found.evidence
+def _course(state: QuasiNewtonState, predicted: Scalar) -> Course:
+    fun, evidence = state.point.fun, state.evidence
     rounding = vec.root(evidence.round_off) * lax.stop_gradient(jnp.sqrt(jnp.abs(fun)))
-    noise = jnp.where(found.is_complete, NOISE_SPREAD * evidence.noise + rounding, 0)
+    noise = jnp.where(evidence.is_measured, NOISE_SPREAD * evidence.noise + rounding, 0)
     return Course(jnp.where(state.mode == STARTING, fun, state.course.first), fun, predicted, noise)
 
 
-def descent(
-    model: Model, rule: Rule, setting: Setting, state: QuasiNewtonState, nfev: Array
+def aimed(
+    model: Model, rule: Rule, setting: Setting, nfev: Array, state: QuasiNewtonState
 ) -> QuasiNewtonState:
-    """The state at the start of a descent, unless the solve is over."""
+    """The state with the first trial of a descent, unless the solve is over."""
     starting, fun, here = state.mode == STARTING, state.point.fun, state.position(setting)
-    found = findings.gather(setting, state, nfev)
-    diagonal = here.domain.even(here.x, found.curvature.diagonal)
-    found = found._replace(curvature=found.curvature._replace(diagonal=diagonal))
-    done = jnp.where(starting, ~is_finite(here), findings.is_final(setting, state, found.evidence))
-    evidence, done = together((found.evidence, done))
-    found = found._replace(evidence=evidence)
-    here = here._replace(scales=_scales(setting, state, here, found, done))
-
-    # The matrix is guessed again after a check that could not measure it. If a probe went downhill,
-    # the descent goes that way.
-    guessed = setting.saved is None and setting.H0 is None
-    lower = (state.mode == PROBING) & state.check.found_lower
-    unmeasured = (state.mode == PROBING) & ~found.is_complete & ~done | (state.mode == OUTGROWN)
-    curvature = _curvature(model, rule, state, here, found, unmeasured | starting & guessed, done)
-    newton, extrapolating = _newton_guide(setting, state, here, found)
-    radius, guide = _radius(setting, starting, fun), vec.select(lower, state.p, newton)
-    curvature, p, search = rule._begin(model, curvature, here, radius, guide)
-    if guessed:
+    radius = _radius(setting, starting, fun)
+    curvature, p, search = rule._begin(model, state.curvature, here, radius, state.p)
+    if _is_guessed(setting):
         search = rule._distrust(search, starting)
     return state._replace(
         p=p,
         search=search,
         curvature=curvature,
-        scales=here.scales,
-        mode=jnp.where(done, state.mode, DESCENDING),
-        course=_course(state, found, -search.slope0),
+        mode=jnp.where(state.event.done, state.mode, DESCENDING),
+        course=_course(state, -search.slope0),
         progress=Progress(nfev.astype(fun.dtype), fun, -search.slope0),
-        evidence=found.evidence,
-        event=state.event._replace(done=done),
         blocked=jnp.bool(False),
-        extrapolating=extrapolating,
     )

@@ -80,9 +80,10 @@ def begun(state: Iterate, box: Box, A: Jacobian, eps: float) -> Iterate:
     multipliers = state.signed(vec.add(old, 1, w))
     at = state.at._replace(r=vec.subtract(state.at.r, A.pull(vec.subtract(multipliers, old))))
     state = state._replace(at=at, plan=state.plan._replace(multipliers=multipliers))
-    sizes = masked(steps.free(box, _counted(state, at)), _candidate(state, box, eps).sizes)
+    candidate = _candidate(state, box, eps)
+    sizes = masked(steps.free(box, _counted(state, at)), candidate.sizes)
     check = krylov.begin(sizes, eps, STEPS + jnp.int32(state.progress.steps) // SHARE)
-    plan = state.plan._replace(p=krylov.first_probe(check))
+    plan = state.plan._replace(p=krylov.first_probe(check, candidate))
     return state._replace(plan=plan, checks=state.checks._replace(krylov=check))
 
 
@@ -139,7 +140,8 @@ def _concluded(state: Iterate, box: Box, eps: float) -> Iterate:
     """The state after a check: done, or due to go on, from the last probe if that was lower."""
     checks, last = state.checks, state.checks.evidence
     check, multipliers = checks.krylov, state.plan.multipliers
-    found = krylov.evidence(check, _candidate(state, box, eps))
+    at = _candidate(state, box, eps)
+    found = krylov.evidence(check, at)
     found = found._replace(
         undetermined=None,
         decrement=found.decrement + penalty.complementarity(state, eps),
@@ -152,7 +154,7 @@ def _concluded(state: Iterate, box: Box, eps: float) -> Iterate:
     value = jnp.where(last.feasible, state.f - dot(multipliers, state.at.c), jnp.inf)
     gained = (checks.made == 0) | (value < checks.value - found.negligible - found.round_off)
     done = found.is_minimum | found.least_violation | ~gained | (checks.made >= MOST_CHECKS)
-    measured = krylov.inverse_diagonal(check)
+    measured = krylov.inverse_diagonal(check, at)
     D = each(lambda new, old: jnp.where((new > 0) & (new < jnp.inf), new, old), measured, state.D)
     return state._replace(
         task=first_true(STARTING, (done, DONE), (last.feasible, RESTARTING)),
