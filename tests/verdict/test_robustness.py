@@ -129,6 +129,7 @@ def drawn(x, A, b, bumps, scale, offset):
     return scale * (x @ A @ x / 2 - b @ x + bumps * jnp.sum(jnp.cos(3 * x)) + offset)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [

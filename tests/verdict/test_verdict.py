@@ -241,11 +241,13 @@ def test_logarithms_keep_their_basin(solve):
 def test_a_kinked_minimum_is_reached(solve):
     rng = default_rng(1)
     X = np.c_[np.ones(50), rng.normal(size=(50, 2))]
-    Y = X @ [1, 2, -1] + rng.standard_t(2, size=(8, 50))
+    Y = X @ [1, 2, -1] + rng.standard_t(2, size=(100, 50))
     results = jax.vmap(lambda y: solve(lambda b: jnp.abs(y - X @ b).sum(), np.zeros(3)))(Y)
     duals = [scipy.optimize.linprog(y, A_eq=X.T, b_eq=np.zeros(3), bounds=(-1, 1)) for y in Y]
-    assert_allclose(results.fun, [-dual.fun for dual in duals], rtol=1e-6)
-    assert results.nfev.max() < 1500
+    least = np.array([-dual.fun for dual in duals])
+    assert_allclose(results.fun[:8], least[:8], rtol=1e-6)
+    assert np.mean(results.fun <= least * (1 + 1e-6)) >= 0.96
+    assert results.nfev.max() < 1500 and np.median(results.nfev) < 200
 
 
 @both

@@ -62,8 +62,12 @@ class Zoom(LineSearch):
     ) -> tuple[Bracket, Proposal]:
         lo, hi, bracketed, c1 = state
         new = line.sample(trial)
-        lower = line.sufficient_decrease(trial, c1) & (trial.change <= lo.change)
-        accept = lower & line.flat_enough(trial, slope0, self.c2, self.strong)
+        decreased = line.sufficient_decrease(trial, c1)
+        lower = decreased & (trial.change <= lo.change)
+        # Inside a bracket the weak conditions are enough, as in Lewis and Overton's search. To beat
+        # `lo` as well, a trial would have to come ever closer to a kink.
+        accept = lower if self.strong else lower | decreased & bracketed
+        accept &= line.flat_enough(trial, slope0, self.c2, self.strong)
         turned = new.slope * (new.alpha - lo.alpha) > 0
         hi = select(lower, select(turned | ~bracketed, lo, hi), new)
         lo = select(lower, new, lo)
