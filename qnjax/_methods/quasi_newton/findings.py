@@ -44,8 +44,14 @@ def _is_idle(state: QuasiNewtonState, evidence: Evidence) -> Array:
     return (state.checks > 1) & (gain <= evidence.negligible + evidence.noise + evidence.round_off)
 
 
+def _is_below(at: Candidate, share: float) -> Array:
+    """Whether f, which may have 0 for its least value, is down to this share of its fall."""
+    return (at.fun >= 0) & (at.fun <= share * at.fall)
+
+
 def _is_settled(state: QuasiNewtonState, at: Candidate, found: Findings, over: Scalar) -> Array:
     """Whether Newton's step is too short to matter. No gain is negligible beside an f of 0."""
+    scales, eps = lax.stop_gradient(state.scales), at.eps
 
     def is_within(allowed: Vector) -> Array:
         return ~vec.anywhere(each(lambda p, a: jnp.abs(p) > a, found.newton, allowed))
@@ -53,20 +59,20 @@ def _is_settled(state: QuasiNewtonState, at: Candidate, found: Findings, over: S
     def is_share(power: float) -> Array:
         return is_within(each(lambda x, u: eps**power * jnp.abs(x) + ZERO_STEP * u, at.x, scales))
 
-    scales, eps = lax.stop_gradient(state.scales), at.eps
-    zero = (at.fun >= 0) & ((at.fun <= ZERO_VALUE * at.fall) | is_underflowing(at.fun, eps))
-    # A step as short as round-off may be, which has been tried in vain, is round-off.
-    rounded = is_within(vec.scale(eps**ROUNDED, at.sizes))
-    rounded &= zero | _is_idle(state, found.evidence)
-    rounded |= is_share(ROUNDED) & (at.fun >= 0) & (at.fun <= eps**FULL_PRECISION * at.fall)
+    # The closer f has come to 0, the longer a step may be left.
+    nearly_zero = _is_below(at, eps**FULL_PRECISION) & is_share(ROUNDED)
+    vanished = has_vanished(at.fun, state.course, eps) & is_share(SETTLED)
     creeping = creeps_to_zero(at.fun, found.evidence.decrement, state.course, over, eps)
-    return rounded | creeping | is_share(SETTLED) & has_vanished(at.fun, state.course, eps)
+    # A step as short as round-off may be is round-off, if it cannot gain or was tried in vain.
+    zero = _is_below(at, ZERO_VALUE) | (at.fun >= 0) & is_underflowing(at.fun, eps)
+    futile = (zero | _is_idle(state, found.evidence)) & is_within(vec.scale(eps**ROUNDED, at.sizes))
+    return nearly_zero | vanished | creeping | futile
 
 
 def _has_receded(state: QuasiNewtonState, at: Candidate) -> Array:
     """Whether f has faded toward 0 while x grew until its scale is lost in its last digits."""
     lost = vec.anywhere(each(lambda x, u: at.eps**0.5 * jnp.abs(x) > u, at.x, state.scales))
-    return state.receding & lost & (at.fun >= 0) & (at.fun <= ZERO_VALUE * at.fall)
+    return state.receding & lost & _is_below(at, ZERO_VALUE)
 
 
 def gather(setting: Setting, state: QuasiNewtonState, nfev: Array) -> Evidence:
