@@ -3,8 +3,14 @@
 import gc
 import os
 
-# The tests are mostly compilation, which this makes about twice as quick.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The tests are mostly compilation. The first flag halves its time. So does the last on jax 0.10,
+# and the newest jax ignores it. The caller's own flags come after these, and so prevail.
+QUICK = (
+    "--xla_backend_optimization_level=0",
+    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
+)
+os.environ["XLA_FLAGS"] = " ".join([*QUICK, os.environ.get("XLA_FLAGS", "")])
 
 import jax  # noqa: E402
 

@@ -22,6 +22,7 @@ def curves(count):
     return truth, truth[:, :1] * np.exp(-truth[:, 1:] * T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"),
     [("bfgs", {}), ("lbfgs", {"upper": 1.5, "history": True}), ("sr1", {}), ("newton", {})],

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
@@ -43,6 +44,7 @@ def by_least_squares(here):
     return lsq_linear(A, -drift, (-1, 1), "bvls", tol=1e-14).x
 
 
+@pytest.mark.slow
 def test_warm_plans_are_right_and_short_and_leave_a_saddle():
     start = {"x": np.zeros((STEPS, 2)), "push": np.zeros(STEPS), "spare": np.zeros(4)}
     here = np.array([4.0, 0])

@@ -174,6 +174,7 @@ def test_it_lowers_for_accelerators():
     assert f"{N}x{N}x" not in module
 
 
+@pytest.mark.slow
 def test_shardings_are_kept():
     script = Path(__file__).parents[1] / "scripts" / "sharded_constraints.py"
     subprocess.run([sys.executable, script], check=True, timeout=300)

@@ -38,6 +38,7 @@ def test_every_solver_has_the_rule(method):
     assert_allclose(jax.jit(jax.jacrev(solution))(THETA), jax.jacrev(exact)(THETA), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_check_grads_to_second_order():
     def objective(x, theta):
         return coupled(x, theta) + jnp.sum(x**4) * theta[0], jnp.sin(x) @ theta
@@ -84,6 +85,7 @@ def test_scan_and_vmap_on_either_side():
     assert_allclose(found, derivatives(lambda x, theta: exact(theta)), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_through_a_solve_that_holds_a_solve():
     def outer(a, b):  # The inner solution is log a, so the outer one is exp b.
         return (qnjax.bfgs(lambda x: jnp.exp(x) - a * x, 0.0).x - b) ** 2

@@ -20,6 +20,7 @@ def test_one_step_of_steepest_descent():
     assert_allclose(by_rate, [-1, -2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options"), [("bfgs", {}), ("lbfgs", {"upper": 1.1}), ("sr1", {})]
 )
@@ -33,6 +34,7 @@ def test_a_truncated_solve_against_finite_differences(method, options):
     assert_allclose(both(p)[1], differences, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_memory_grows_far_more_slowly_than_the_budget():
     def memory(steps):
         def value(x):

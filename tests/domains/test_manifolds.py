@@ -126,6 +126,7 @@ def test_a_solve_resumes():
     assert_allclose(rest.x, solve(maxiter=15).x, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [2, 50])  # By a factorization, and by conjugate gradients.
 def test_derivatives_on_all_kinds_at_once_at_any_scale(points):
     manifold = {"v": Sphere(), "X": Stiefel(), "S": PositiveDefinite(), "free": None}

@@ -17,6 +17,7 @@ import qnjax
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("check", ["parameters", "explicit", "data", "shard_map", "psum", "batch"])
 def test_on_four_devices(check):
     subprocess.run([sys.executable, SCRIPTS / "sharded.py", check], check=True, timeout=300)
@@ -41,6 +42,7 @@ def in_two_processes(script, data, path):
     return outputs
 
 
+@pytest.mark.slow
 def test_two_processes_get_the_answer_of_one(tmp_path):
     data = np.random.default_rng(0).normal(size=(200, 4)) + 0.2
     outputs = in_two_processes("distributed.py", data, tmp_path / "data.npy")
@@ -51,6 +53,7 @@ def test_two_processes_get_the_answer_of_one(tmp_path):
         assert_allclose(np.array(x, float), alone.x, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_two_processes_share_out_fits_and_constrained_problems(tmp_path):
     def decay(t, a, b):
         return a * np.exp(-b * t)

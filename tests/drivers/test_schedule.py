@@ -10,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend import core
 from jax.scipy import special
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import rosenbrock
 
 import qnjax
-from qnjax._drivers import kernel, schedule
+from qnjax._drivers import kernel, reductions, schedule
 
 A = np.random.default_rng(0).normal(size=(kernel.LARGEST // 5, 5))
 KERNELS = jax.__version_info__ < kernel.UNTESTED
@@ -66,6 +67,7 @@ OBJECTIVES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OBJECTIVES)
 def test_one_kernel_only_where_it_can_be_compiled(name):
     (fun, fits), start = OBJECTIVES[name], np.linspace(0.1, 0.9, 5)
@@ -75,6 +77,7 @@ def test_one_kernel_only_where_it_can_be_compiled(name):
     assert result.success and np.abs(jax.jit(jax.grad(fun))(result.x)).max() < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["bfgs", "lbfgs"])
 @pytest.mark.parametrize("name", ["largest constant", "sort"])
 def test_nested_vmap_takes_the_steps_of_the_plain_loop(method, name):
@@ -91,12 +94,38 @@ def test_nested_vmap_takes_the_steps_of_the_plain_loop(method, name):
     assert_allclose(ours.x, plain.x, atol=1e-9)
 
 
+def test_a_long_batch_takes_the_steps_of_short_ones():
+    def solve(x):
+        return qnjax.bfgs(OBJECTIVES["largest constant"][0], x, gtol=1e-6)
+
+    starts = np.random.default_rng(0).normal(size=(2, schedule.LONG_BATCH // 2, 5))
+    long, short = jax.vmap(solve)(starts.reshape(-1, 5)), jax.vmap(solve)(starts[0])
+    assert long.success.all() and np.mean(long.nfev[: len(starts[0])] == short.nfev) > 0.99
+    assert_allclose(long.x[: len(starts[0])], short.x, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(32,), (33,), (64,), (3, 100), (2, 7, 9), (4095,), (0, 40)])
+def test_reductions_by_rows_are_numpys(shape):
+    def reduced(a, xp):
+        axes = None, 0, -1, tuple(range(1, a.ndim))
+        cases = (xp.sum, a), (xp.any, a > 98), (xp.all, a < 99), (xp.max, a[None, ...] + 0.5)
+        return [f(b, axis=k) for f, b in cases[: 4 if a.size else 3] for k in axes]
+
+    a = np.random.default_rng(0).integers(-99, 100, shape).astype(float)  # Their sums are exact.
+    jaxpr = jax.make_jaxpr(lambda a: lax.cond(True, *[lambda: reduced(a, jnp)] * 2))(a)
+    rearranged = reductions.by_rows(jaxpr)
+    assert (rearranged is jaxpr) == (a.size <= reductions.SHORT)
+    for ours, numpys in zip(core.jaxpr_as_fun(rearranged)(a), reduced(a, np), strict=True):
+        assert_array_equal(ours, numpys, strict=True)
+
+
 @pytest.mark.parametrize("solver", ["bfgs", "lbfgs", "least_squares", "sqp"])
 def test_what_is_lowered_here_for_an_accelerator_is_what_one_would_run(solver):
     def operations():
         solve = jax.jit(lambda x: getattr(qnjax, solver)(rosenbrock, x).x)
         text = solve.trace(jnp.zeros(3, "float32")).lower(lowering_platforms=("cuda",)).as_text()
-        # Choosing a platform leaves a switch with one branch, and some constants.
+        # Choosing a platform leaves a switch with one branch, some constants, and unused zeros.
+        text = re.sub(r"stablehlo.broadcast_in_dim %cst\w*, dims = \[\]", "", text)
         return Counter(re.findall(r"stablehlo\.(?!case|constant|return)\w+", text))
 
     here = operations()

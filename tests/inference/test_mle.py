@@ -95,6 +95,7 @@ def by_numpy(p, y):
     return -scipy.stats.norm.logpdf(y, p["mean"], p["width"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nll", [by_callback, by_numpy])
 def test_functions_with_no_second_derivative(nll):
     fit = qnjax.mle(nll, START, SAMPLE, bounds=POSITIVE, intervals=0.95)

@@ -34,6 +34,7 @@ def valley(p, centre):
 
 
 # Each model meets a line search and a trust region, and each rule both precisions.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options", "rule", "dtype"),
     [

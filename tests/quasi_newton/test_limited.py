@@ -49,7 +49,7 @@ def test_the_learnt_diagonal_solves_badly_scaled_problems_quickly():
 
 
 @pytest.mark.parametrize("term", [lambda x: x**4, jnp.cosh], ids=["quartic", "cosh"])
-def test_memory_is_the_pairs_and_sixteen_vectors(term):
+def test_memory_is_the_pairs_and_twelve_vectors(term):
     n, m = 200_000, 5
     solve = jax.jit(lambda x: qnjax.lbfgs(lambda x: jnp.sum(term(x - 1)), x, memory=m).x)
     used = solve.lower(jnp.zeros(n)).compile().memory_analysis().temp_size_in_bytes

@@ -29,6 +29,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_both_drivers_take_the_same_steps(kind):
     solve, seen = functools.partial(KINDS[kind], maxiter=5, history="full"), []
