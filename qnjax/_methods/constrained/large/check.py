@@ -142,11 +142,16 @@ def _concluded(state: Iterate, box: Box, eps: float) -> Iterate:
     check, multipliers = checks.krylov, state.plan.multipliers
     at = _candidate(state, box, eps)
     found = krylov.evidence(check, at)
+    violation = jnp.where(last.least_violation, vec.total(state.violations()), jnp.inf)
+    # A way down that was followed, and has led back to the same violation, was round-off.
+    returned = last.least_violation & (violation > (1 - eps**0.25) * checks.violation)
+    lower = check.found_lower & ~(returned & (checks.made > 0))
     found = found._replace(
+        negative_curvature=lower,
         undetermined=None,
         decrement=found.decrement + penalty.complementarity(state, eps),
         feasible=last.feasible,
-        least_violation=last.least_violation & ~check.found_lower,
+        least_violation=last.least_violation & ~lower,
     )
     found = jax.tree.map(
         jnp.asarray, found._replace(at_edge=state.progress.blocked & ~found.is_minimum)
@@ -162,7 +167,9 @@ def _concluded(state: Iterate, box: Box, eps: float) -> Iterate:
         D=vec.select(done, state.D, D),
         usable=state.usable * done,
         progress=Progress.fresh(state.f),
-        checks=checks._replace(evidence=found, value=value, made=checks.made + 1),
+        checks=checks._replace(
+            evidence=found, value=value, violation=violation, made=checks.made + 1
+        ),
     )
 
 

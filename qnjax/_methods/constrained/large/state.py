@@ -78,6 +78,7 @@ class Checks(NamedTuple):
     krylov: Krylov
     evidence: Evidence  # Without its vector.
     value: Scalar  # Of the Lagrangian, at the last check.
+    violation: Scalar  # The sum of them there, if it was stationary, and else infinity.
     made: Array  # Checks, in all.
 
 
@@ -152,5 +153,5 @@ def blank(at: Sample, krylov: Krylov) -> Iterate:
         penalty=Penalty(c, c, c, zero, zero, zero, none),
         plan=Plan(zeros, c, c, zero, zero, zero, zero, zero),
         progress=Progress.fresh(zero),
-        checks=Checks(krylov, Evidence(zero, zero, zero, zero, None, **flags), zero, none),
+        checks=Checks(krylov, Evidence(zero, zero, zero, zero, None, **flags), zero, zero, none),
     )
