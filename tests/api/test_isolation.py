@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose
 
 import qnjax
@@ -58,6 +57,8 @@ def test_results_that_cannot_fit_are_refused_before_any_work():
 
 
 def test_only_the_params_of_an_nnx_module_are_variables():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # It lags behind a new jax.
+
     class Model(nnx.Module):
         def __init__(self):
             self.weight, self.gain = nnx.Param(jnp.ones(3)), nnx.Variable(jnp.full(3, 2.0))

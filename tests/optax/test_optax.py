@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 from problems import START, rosenbrock
 
@@ -193,6 +192,7 @@ def test_flax_linen():
 
 
 def test_flax_nnx():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # It lags behind a new jax.
     model = nnx.Linear(3, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, qnjax.optax.lbfgs(), wrt=nnx.Param)
 
