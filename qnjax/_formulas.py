@@ -69,7 +69,7 @@ def guarded_phi(phi: ArrayLike, mu: Scalar) -> Scalar:
 
 def dual_phi(phi: ArrayLike, mu: Scalar) -> Scalar:
     """The parameter of the H form whose update inverts that of the B form with φ."""
-    return (1 - phi) / (1 + phi * (mu - 1))
+    return (1 - phi) / ((mu - 1) * phi + 1)
 
 
 def sr1(B: Matrix, s: Array, y: Array, r: float | None = None, units: ArrayLike = 1) -> Matrix:
@@ -151,4 +151,4 @@ def broyden_factor(L: Matrix, s: Array, y: Array, phi: ArrayLike | None = None) 
         return L
     v = root(jnp.abs(phi) * sBs) * (y / ys - Bs / sBs)
     sign = either(jnp.less(phi, 0), -1, 1, L)
-    return _add_rank_one(L, v, sign, 1 + phi * (mu(ys, sBs, yHy) - 1))
+    return _add_rank_one(L, v, sign, (mu(ys, sBs, yHy) - 1) * phi + 1)

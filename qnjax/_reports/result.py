@@ -187,7 +187,7 @@ class Result(eqx.Module):
 
 
 def _spread(values: Array) -> str:
-    known = np.asarray(values)[np.isfinite(values)]
+    known = np.asarray(values)[np.isfinite(np.asarray(values))]
     if not known.size:
         return "none finite"
     return f"{known.min():.6g} to {known.max():.6g}, median {np.median(known):.6g}"

@@ -109,7 +109,7 @@ def _steps(x: Any, errors: Any, eps: float, xp: Any) -> Any:
 @standard_promotion()
 def _mended(rows: Callable, x: Array, J: Matrix, errors: Array) -> Matrix:
     """Differences where the chain rule gives NaN, as for a dose-response curve at a dose of 0."""
-    if is_known(J) and not np.isnan(J).any():
+    if is_known(J) and not np.isnan(np.asarray(J)).any():
         return J
     h = lax.stop_gradient(_steps(x, errors, float(jnp.finfo(x.dtype).eps), jnp))
     slopes = jax.vmap(lambda move: rows(x + move) - rows(x - move))(jnp.diag(h)).T / (2 * h)
