@@ -143,9 +143,11 @@ def _concluded(state: Iterate, box: Box, eps: float) -> Iterate:
     at = _candidate(state, box, eps)
     found = krylov.evidence(check, at)
     violation = jnp.where(last.least_violation, vec.total(state.violations()), jnp.inf)
+    value = jnp.where(last.feasible, state.f - dot(multipliers, state.at.c), jnp.inf)
+    gained = (checks.made == 0) | (value < checks.value - found.negligible - found.round_off)
+    gained |= violation < (1 - eps**0.25) * checks.violation
     # A way down that was followed, and has led back to the same violation, was round-off.
-    returned = last.least_violation & (violation > (1 - eps**0.25) * checks.violation)
-    lower = check.found_lower & ~(returned & (checks.made > 0))
+    lower = check.found_lower & (gained | ~last.least_violation)
     found = found._replace(
         negative_curvature=lower,
         undetermined=None,
@@ -156,8 +158,6 @@ def _concluded(state: Iterate, box: Box, eps: float) -> Iterate:
     found = jax.tree.map(
         jnp.asarray, found._replace(at_edge=state.progress.blocked & ~found.is_minimum)
     )
-    value = jnp.where(last.feasible, state.f - dot(multipliers, state.at.c), jnp.inf)
-    gained = (checks.made == 0) | (value < checks.value - found.negligible - found.round_off)
     done = found.is_minimum | found.least_violation | ~gained | (checks.made >= MOST_CHECKS)
     measured = krylov.inverse_diagonal(check, at)
     D = each(lambda new, old: jnp.where((new > 0) & (new < jnp.inf), new, old), measured, state.D)
