@@ -206,3 +206,17 @@ def test_it_lowers_for_accelerators():
 def test_refusals(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         qnjax.least_squares(CASES["jennrich"], [0.3, 0.4], **options)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_fit_ends_at_the_round_off_of_sums_that_are_taken_term_by_term(dtype):
+    rng, n = np.random.default_rng(0), 180
+    A = (rng.normal(size=(n, n)) * np.logspace(0, -2, n) / 10).astype(dtype)
+
+    def model(x):
+        terms = A.T * x[:, None]
+        return jnp.sinh(jax.lax.scan(lambda sums, term: (sums + term, None), 0 * x, terms)[0])
+
+    for truth in rng.normal(size=(3, n)).astype(dtype):
+        result = qnjax.least_squares(lambda x, y: model(x) - y, np.zeros(n, dtype), model(truth))
+        assert result.success and result.nfev <= 15

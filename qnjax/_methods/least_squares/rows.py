@@ -38,8 +38,10 @@ class Rows(Unreduced[Evaluation]):
         # An ulp in every variable moves the residuals this far. Their own errors differ in sign,
         # and so mostly cancel in f.
         ulp = jnp.sqrt(jnp.sum((R * (eps * x[None])) ** 2))
-        if len(x) > SMALL:  # A long sum also gathers the round-off of its partial sums.
-            ulp *= (len(x) / SMALL) ** 0.5
+        # A long sum may be taken term by term, and then gathers a variance of up to ε²/12 for each.
+        # A step aims by the residuals of one point and lands on another, which doubles that.
+        if len(x) > SMALL:
+            ulp *= (len(x) / 6) ** 0.5
         mean = f * (2 / jnp.asarray(self.size).astype(f.dtype))
         round_off = roundoff.noise(f, eps) + ulp * (ULPS * jnp.sqrt(mean) + ulp / 2)
         lost = (f + (ulp / eps) ** 2 < jnp.finfo(f.dtype).tiny / eps) & jnp.any(c != 0)
