@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from qnjax import _vectors as vec
 from qnjax._linear import triangles
-from qnjax._vectors import Matrix, Operator, Scalar, divide, dot, matmul, norm
+from qnjax._vectors import Matrix, Operator, Scalar, divide, dot, matmul, matvec, norm
 
 # BiCGSTAB's residual may rise for about as many iterations as a grid is wide. It is given up after
 # this many without a new low.
@@ -72,7 +72,7 @@ def _gmres_cycle(A: Operator, r: Array, goal: Scalar) -> Array:
         k, V, H, gamma, _ = carry
         w, h = A(V[k]), jnp.zeros_like(gamma)
         for _ in range(2):  # Classical Gram–Schmidt needs a second pass.
-            c = matmul(V, w)
+            c = matvec(V, w)
             w, h = w - matmul(c, V), h + c
         below = norm(w)
         gamma = gamma.at[k + 1].set(-divide(dot(gamma, h), below))

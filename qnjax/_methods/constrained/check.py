@@ -21,7 +21,7 @@ from qnjax._methods.constrained.evaluation import Evaluation
 from qnjax._methods.constrained.quadratic.program import Solution
 from qnjax._methods.constrained.state import CONCLUDE, PROBE, PROBING, SqpState
 from qnjax._roundoff import SHORTEST_USEFUL_STEP, noise
-from qnjax._vectors import Matrix, Scalar, divide, dot, matmul
+from qnjax._vectors import Matrix, Scalar, divide, dot, matmul, matvec
 from qnjax._verdict import sweep as sweeps
 from qnjax._verdict.evidence import Evidence
 from qnjax._verdict.probe import FIRST_LENGTH, MARGIN, Candidate, Probe
@@ -95,7 +95,7 @@ def _candidate(state: SqpState) -> Candidate:
 def aimed(state: SqpState, box: Box) -> SqpState:
     """The state whose trial is the next probe, kept inside the inequalities where that can be."""
     at, d = state.at, sweeps.trial(state.sweep)
-    rates = matmul(at.A, d)
+    rates = matvec(at.A, d)
     crosses = ~state.elastic & (state.plan.estimates[0] == 0) & ~at.equality
     crosses &= jnp.abs(rates) > at.eps**0.5 * at.sensitivity(jnp.abs(d))
     rates = jnp.concatenate([jnp.where(crosses, rates, 0), d, -d])
@@ -111,7 +111,7 @@ def basis(state: SqpState, box: Box, scales: Array) -> Matrix:
     """The rows of the plan's basis as moves of x, each of one of these `scales`."""
     plan = state.plan
     # One tangent becomes the steepest descent, which alone is sure to have room on its way down.
-    parts = jnp.where(plan.tangent, matmul(plan.basis, plan.z), 0)
+    parts = jnp.where(plan.tangent, matvec(plan.basis, plan.z), 0)
     steepest = (jnp.arange(parts.size) == jnp.argmax(jnp.abs(parts))) & (parts != 0)
     rows = jnp.where(steepest[:, None], matmul(parts, plan.basis)[None], plan.basis)
     rows *= jnp.where(box.lower < box.upper, state.scales.local, 0)[None]
@@ -144,7 +144,7 @@ def begin(state: SqpState, box: Box, plan: Solution) -> SqpState:
 def _tangent_probe(state: SqpState, v: Array) -> Array:
     """A first probe along the steepest ascent of vᵀx, within the tangent space."""
     plan, local = state.plan, state.scales.local
-    z = matmul(jnp.where(plan.tangent, matmul(plan.basis, local * v), 0), plan.basis)
+    z = matmul(jnp.where(plan.tangent, matvec(plan.basis, local * v), 0), plan.basis)
     z = jnp.where(plan.bound_multipliers == 0, z, 0)
     return state.at.eps**FIRST_LENGTH * local * z * divide(1, vec.largest(z))
 
@@ -160,7 +160,7 @@ def _few_directions(state: SqpState) -> Matrix:
 def _with_lanczos(state: SqpState, sweep: sweeps.Sweep, y: Array) -> sweeps.Sweep:
     """The sweep whose next direction is the Hessian times the last, made conjugate to all."""
     d = _tangent_probe(state, y)
-    d -= matmul(matmul(sweep.images, d), sweep.measured)
+    d -= matmul(matvec(sweep.images, d), sweep.measured)
     d *= divide(state.at.eps**FIRST_LENGTH, vec.largest(d / state.scales.local))
     rows = jnp.arange(d.size)[:, None]
     due = (sweep.row != state.sweep.row) & (state.sweep.row > 0)

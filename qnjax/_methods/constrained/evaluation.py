@@ -6,7 +6,7 @@ from jax import Array
 
 from qnjax import _vectors as vec
 from qnjax._point import Point
-from qnjax._vectors import Matrix, matmul
+from qnjax._vectors import Matrix, matmul, matvec
 
 
 class Evaluation(eqx.Module):
@@ -44,7 +44,7 @@ class Evaluation(eqx.Module):
 
     def sensitivity(self, sizes: Array) -> Array:
         """The most that each constraint changes if each variable moves by its size."""
-        return matmul(jnp.abs(self.A), sizes)
+        return matvec(jnp.abs(self.A), sizes)
 
     def terms(self, multipliers: Array) -> Array:
         """The size of what must cancel in each entry of the Lagrangian's gradient."""

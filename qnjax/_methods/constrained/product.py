@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._vectors import Matrix, Scalar, divide, dot, either, matmul, outer, root
+from qnjax._vectors import Matrix, Scalar, divide, dot, either, matmul, matvec, outer, root
 
 # Powell's: an update leaves at least this fraction of the curvature that B had along the step.
 DAMPING = 0.2
@@ -44,5 +44,5 @@ class ProductState(NamedTuple):
         theta = jnp.where(ys < DAMPING * ss, divide((1 - DAMPING) * ss, ss - ys), 1)
         y, damped = theta * y + (1 - theta) * s, jnp.maximum(ys, DAMPING * ss)
         w = divide(s, root(damped) * root(ss)) - divide(y, damped)
-        J = jnp.where(jnp.isfinite(w).all(), J + outer(matmul(J, s), w), self.J)
+        J = jnp.where(jnp.isfinite(w).all(), J + outer(matvec(J, s), w), self.J)
         return ProductState(J, self.adaptive & ~(ys > 0))

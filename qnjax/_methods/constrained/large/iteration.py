@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax import _vectors as vec
-from qnjax._branches import switch_in_place
+from qnjax._branches import in_place, switch_in_place
 from qnjax._domains.box import Box
 from qnjax._methods.constrained.large import check, line_search, penalty, scales, steps
 from qnjax._methods.constrained.large.jacobian import Jacobian
@@ -110,6 +110,5 @@ def respond(
         (UPDATE + 1, CORRECT, plan),
         (CORRECT + 1, PROBE, lambda state: check.advanced(state, new, box, A, eps)),
     ):
-        skipped = (state.task < first) | (state.task > last)
-        state = switch_in_place(jnp.int32(skipped), (stage,), state)
+        state = in_place((first <= state.task) & (state.task <= last), stage, state)
     return Response(state, pair, accepted)

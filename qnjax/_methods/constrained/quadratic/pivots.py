@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qnjax._methods.constrained.quadratic.program import NONE, Program
-from qnjax._vectors import Matrix, Scalar, divide, dot, matmul, norm, outer
+from qnjax._vectors import Matrix, Scalar, divide, dot, matmul, matvec, norm, outer
 
 # A normal depends on the active ones if no more than this many ε of it lies outside their span.
 DEPENDENT = 16
@@ -66,7 +66,7 @@ def _with_row_claimed(basis: Matrix, k: Array, r: Array, d: Array) -> Matrix:
 
 def with_row_freed(basis: Matrix, k: Array, active: Array) -> Matrix:
     unit = divide(basis[k], norm(basis[k]))
-    overlap = jnp.where(active, matmul(basis, unit), 0)
+    overlap = jnp.where(active, matvec(basis, unit), 0)
     return jnp.where(_at(k, unit)[:, None], unit, basis - outer(overlap, unit))
 
 
@@ -84,7 +84,7 @@ def pivot(program: Program, now: Tableau) -> Tableau:
     entering = _at(i, now.values)
     own, lower, upper = program.split(entering.astype(now.p.dtype))
     normal = matmul(matmul(own, program.A) + lower - upper, program.J)
-    products, length = matmul(now.basis, normal), norm(normal)
+    products, length = matvec(now.basis, normal), norm(normal)
     r, d = jnp.where(active, products, 0), jnp.where(active, 0, products)
     dependent = norm(d) <= DEPENDENT * eps * (length + dot(jnp.abs(r), now.lengths))
 
@@ -115,7 +115,7 @@ def pivot(program: Program, now: Tableau) -> Tableau:
     )
     row = (joins | leaves) & _at(k, d)
     return Tableau(
-        p=now.p + matmul(program.J, dz),
+        p=now.p + matvec(program.J, dz),
         z=now.z + dz,
         multipliers=jnp.where(stopped, limit, now.multipliers + t * rates),
         basis=basis,

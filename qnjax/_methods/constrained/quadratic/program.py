@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._vectors import Matrix, matmul
+from qnjax._vectors import Matrix, matvec
 
 # Round-off in a product of two vectors, in units of ε times the sizes of its terms.
 PRODUCT_NOISE = 4
@@ -33,7 +33,7 @@ class Program(NamedTuple):
 
     def values(self, p: Array) -> Array:
         """The constraints at p, then the lower bounds, then the upper ones."""
-        return jnp.concatenate([self.c + matmul(self.A, p), p - self.lower, self.upper - p])
+        return jnp.concatenate([self.c + matvec(self.A, p), p - self.lower, self.upper - p])
 
     def split(self, rows: Array) -> list[Array]:
         return jnp.split(rows, [self.c.size, self.c.size + self.g.size])
@@ -48,7 +48,7 @@ class Program(NamedTuple):
 
     def tolerances(self, p: Array) -> Array:
         size = jnp.abs(p)
-        terms = jnp.concatenate([matmul(jnp.abs(self.A), size), size, size])
+        terms = jnp.concatenate([matvec(jnp.abs(self.A), size), size, size])
         return self.padded(self.noise, 0) + PRODUCT_NOISE * jnp.finfo(p.dtype).eps * terms
 
 

@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from qnjax._branches import only_if
 from qnjax._methods.constrained.quadratic.pivots import DEPENDENT, Tableau, take, with_row_freed
 from qnjax._methods.constrained.quadratic.program import NONE, Program, WorkingSet
-from qnjax._vectors import Matrix, divide, dot, matmul
+from qnjax._vectors import Matrix, divide, dot, matmul, matvec
 
 # Up to this many variables a program starts cold. Its pivots are cheap, and a call of LAPACK would
 # keep the solve from being one kernel.
@@ -37,7 +37,7 @@ def cold(program: Program) -> Tableau:
     z, none = -matmul(program.g, program.J), jnp.int32(NONE)
     zeros = jnp.zeros(rows, z.dtype)
     return Tableau(
-        p=matmul(program.J, z),
+        p=matvec(program.J, z),
         z=z,
         multipliers=zeros,
         basis=jnp.eye(n, dtype=z.dtype),
@@ -101,7 +101,7 @@ def _released(program: Program, now: Tableau) -> Tableau:
     k = lax.argmax(jnp.where(sizes > 0, sizes * now.lengths, -1), 0, jnp.int32)
     i, row = now.owner[k], now.basis[k]
     dz = -divide(excess[i], dot(row, row)) * row
-    multipliers = now.multipliers + take(matmul(now.basis, dz), now.place)
+    multipliers = now.multipliers + take(matvec(now.basis, dz), now.place)
     return now._replace(
         z=now.z + dz,
         multipliers=multipliers.at[i].set(within[i]),
@@ -121,8 +121,8 @@ def warm(program: Program, guess: Guess) -> Tableau:
     fixed = jnp.where(elastic > 0, program.most, jnp.where(elastic < 0, program.least, 0))
     fixed = jnp.where(program.split(place)[0] == NONE, fixed, 0)
     z = matmul(matmul(fixed, program.A) - program.g, program.J)
-    dz = -matmul(take(program.values(matmul(program.J, z)), owner), basis)
-    multipliers = program.padded(fixed, 0) + take(matmul(basis, dz), place)
+    dz = -matmul(take(program.values(matvec(program.J, z)), owner), basis)
+    multipliers = program.padded(fixed, 0) + take(matvec(basis, dz), place)
     start = cold(program)._replace(
         z=z + dz, multipliers=multipliers, basis=basis, owner=owner, lengths=lengths, place=place
     )
@@ -131,4 +131,4 @@ def warm(program: Program, guess: Guess) -> Tableau:
         lambda now: _released(program, now),
         start,
     )
-    return start._replace(p=matmul(program.J, start.z))
+    return start._replace(p=matvec(program.J, start.z))

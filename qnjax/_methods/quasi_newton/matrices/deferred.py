@@ -13,7 +13,7 @@ from jax import Array, lax
 from qnjax._formulas import RankTwo
 from qnjax._methods.quasi_newton.matrices.base import Step, Storage
 from qnjax._methods.quasi_newton.matrices.inverse import Inverse, InverseState
-from qnjax._vectors import Matrix, Scalar, masked, matmul
+from qnjax._vectors import Matrix, Scalar, masked, matmul, matvec
 
 HELD = 32
 SMALLEST = 256  # Below this many variables, H stays in cache and rewriting it is as cheap.
@@ -72,8 +72,8 @@ class DeferredInverse(Inverse):
         return self.storage.load(super().start(H0, adaptive))
 
     def solve(self, state: DeferredState, v: Array) -> Array:
-        held = matmul(state.weights * matmul(state.right, v), state.left)
-        return state.sigma * matmul(state.H, v) + held
+        held = matmul(state.weights * matvec(state.right, v), state.left)
+        return state.sigma * matvec(state.H, v) + held
 
     def direction(self, state: DeferredState, g: Array, free: Array | None) -> tuple[Any, Array]:
         state, Hg = super().direction(state, g, free)

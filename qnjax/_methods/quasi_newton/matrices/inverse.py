@@ -10,7 +10,7 @@ from qnjax._formulas import RankTwo
 from qnjax._methods.quasi_newton.matrices import secant
 from qnjax._methods.quasi_newton.matrices.base import Measured, Step, usable
 from qnjax._methods.quasi_newton.matrices.broyden import WARM_UP, BroydenClass, BroydenStep
-from qnjax._vectors import Matrix, dot, masked, matmul, outer
+from qnjax._vectors import Matrix, dot, masked, matvec, outer
 
 
 class InverseState(NamedTuple):
@@ -36,7 +36,7 @@ class Inverse(BroydenClass):
         return self.start(jnp.zeros((ones.size, ones.size), ones.dtype), jnp.bool(True))
 
     def solve(self, state: Any, v: Array) -> Array:
-        return matmul(state.H, v)
+        return matvec(state.H, v)
 
     def update(self, state: Any, step: Step) -> Any:
         y = masked(step.free, step.y)

@@ -26,10 +26,12 @@ from qnjax._vectors import Matrix, Scalar, Vector, divide, dot, each, masked
 LONG, MOST_WRITTEN_OUT = 2**17, 20  # Entries of a leaf that is out of cache, and pairs.
 
 
-def _products(rows: Vector, v: Vector) -> Array:
-    """Sᵀv."""
+def _products(rows: Vector, v: Vector, shared: bool = False) -> Array:
+    """Sᵀv. The rows are `shared` if `vmap` maps only v."""
 
     def part(a: Array, b: Array) -> Array:
+        if vec.by_sums(b) and not shared:
+            return jnp.sum(a * b[None], axis=tuple(range(1, a.ndim)))
         # On a mesh with explicit axes, JAX must be told that a sum over shards is replicated.
         mesh = jax.typeof(b).sharding.mesh
         whole = NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
@@ -82,7 +84,7 @@ class PairsState(NamedTuple):
         live = self.live()
         W = jnp.where(live[:, None] & live[None, :], self.W, 0)
         u = vec.matmul(W, _products(self.S, g) if Sg is None else Sg)
-        r = vec.times(self.diagonal, vec.subtract(g, _combination(self.Y, u)))
+        r = vec.times(self.diagonal, _added(g, self.Y, -u))
         w = vec.matmul(self.ys * u - _products(self.Y, r), W)
         return _added(r, self.S, w)
 
@@ -205,7 +207,7 @@ class Limited(Model):
         BS = each(lambda rows, d: rows / d[None], state.S, state.diagonal)
 
         def gram(a: Vector, b: Vector) -> Matrix:
-            products = jax.vmap(_products, (None, 0), 1)(a, b)
+            products = jax.vmap(lambda v: _products(a, v, shared=True), out_axes=1)(b)
             return jnp.where(live[:, None] & live[None, :], products, 0)
 
         L = jnp.where(numbers[:, None] > numbers[None, :], gram(state.S, state.Y), 0)

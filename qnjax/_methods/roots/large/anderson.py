@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from qnjax import _vectors as vec
-from qnjax._branches import switch_in_place
+from qnjax._branches import in_place
 from qnjax._methods.family import Event, Setting
 from qnjax._methods.roots import base
 from qnjax._methods.roots.base import RootFamily, Standing
@@ -21,7 +21,7 @@ from qnjax._methods.roots.large.products import Evaluation
 from qnjax._methods.roots.model import inside
 from qnjax._methods.roots.state import State as NewtonState
 from qnjax._point import Point
-from qnjax._vectors import Matrix, Scalar, divide, dot, matmul
+from qnjax._vectors import Matrix, Scalar, divide, dot, matmul, matvec
 
 MEMORY = 5
 REGULARIZATION = 100  # In ε, on the unit diagonal of the normal equations.
@@ -58,7 +58,7 @@ def _remember(old: Mixing, x: Array, F: Array, beta: Scalar, valid: Array) -> Mi
     move = jnp.where(valid, unit * (x - old.last[0] + beta * change), 0)
     change = jnp.where(valid, unit * change, 0)
     changes, pairs = old.changes.at[k].set(change), jnp.where(valid, old.pairs + 1, 0)
-    row = matmul(changes, change)
+    row = matvec(changes, change)
     products = old.products.at[k].set(row).at[:, k].set(row)
     moves = old.moves.at[k].set(move)
     return old._replace(last=(x, F), changes=changes, moves=moves, products=products, pairs=pairs)
@@ -68,7 +68,7 @@ def _step(mixing: Mixing, eps: float) -> Array:
     F, used = mixing.last[1], jnp.arange(MEMORY) < mixing.pairs
     A = jnp.where(vec.outer(used, used), mixing.products, 0)
     A += REGULARIZATION * eps * jnp.eye(MEMORY, dtype=F.dtype)
-    b = jnp.where(used, matmul(mixing.changes, F), 0)
+    b = jnp.where(used, matvec(mixing.changes, F), 0)
     # Gauss–Jordan elimination needs no pivots here, since A is positive definite.
     rows = jnp.concatenate([A, b[:, None]], axis=1)
 
@@ -161,7 +161,7 @@ class Anderson(RootFamily[Evaluation, State]):
         met &= jnp.isfinite(best.fun)
         event = Event(better & (nfev > 1), jnp.ones_like(best.fun), met, jnp.bool(False))
         # Unlike a `cond`, this does not copy Newton's state at each of Anderson's steps.
-        newton, event = switch_in_place(jnp.int32(mixed), [finish], (state.newton, event))
+        newton, event = in_place(~mixed, finish, (state.newton, event))
         return state._replace(newton=newton), event
 
     def standing(self, state: State) -> Standing:
