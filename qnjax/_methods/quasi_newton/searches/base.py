@@ -4,7 +4,7 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from qnjax import _vectors as vec
 from qnjax._domains.base import Position
@@ -94,9 +94,25 @@ class LineSearch(Rule):
         p = vec.select(step.moved, self._downhill(Hg, here), p)
         return curvature, p, vec.select(step.moved, self._start(vec.dot(here.g, p)), state)
 
+    def _answer(self, state: LineState, trial: Trial) -> tuple[Any, Proposal]:
+        return self.propose(state.inner, trial, state.slope0, jnp.abs(state.trials))
+
     def _judge(self, state: LineState, trial: Trial, left: Array) -> tuple[LineState, Decision]:
+        # Most trials are accepted. The branch spares them the interpolation, which is a fifth of
+        # the time of a small fit.
+        accept, yes = jnp.asarray(self._answer(state, trial)[1].accept, bool), jnp.bool(True)
+        return lax.cond(
+            accept & trial.finite & (state.trials >= 0),
+            lambda: (state, Decision(yes, yes, yes, ~yes)),
+            lambda: self._after_refusal(state, trial, left),
+        )
+
+    def _after_refusal(
+        self, state: LineState, trial: Trial, left: Array
+    ) -> tuple[LineState, Decision]:
+        """The next trial, or the best that can be had if the search has to give up."""
         alpha, eps = trial.alpha, jnp.finfo(trial.alpha.dtype).eps
-        inner, answer = self.propose(state.inner, trial, state.slope0, jnp.abs(state.trials))
+        inner, answer = self._answer(state, trial)
         inner = vec.select(trial.finite, inner, state.inner)
         proposed = vec.once(jnp.asarray(answer.alpha, alpha.dtype))
         width = jnp.abs(proposed - alpha) if answer.width is None else answer.width
@@ -116,19 +132,18 @@ class LineSearch(Rule):
         width = jnp.where(blocked, jnp.abs(far - near), width)
 
         returned = state.trials < 0
-        proper = jnp.asarray(answer.accept, bool) & trial.finite & ~returned
         resolved = width * jnp.minimum(trial.size, 1) <= eps * alpha
         # The lowest point's gradient is not kept, so one evaluation is saved for going back there.
         spent = (left <= 0) | (left == 1) & (lowest > 0) | (state.trials >= self.most_trials)
-        give_up = ~proper & (resolved | spent)
-        accept = proper | give_up & lower | returned & trial.finite
+        give_up = resolved | spent
+        accept = give_up & lower | returned & trial.finite
         go_back = give_up & ~accept & ~returned & (lowest > 0)
         failed = (give_up | returned) & ~accept & ~go_back
 
         following = jnp.where(go_back, lowest, following)
         trials = jnp.where(go_back, -1, state.trials + 1)
         state = LineState(following, state.slope0, trials, lowest, drop, ceiling, inner)
-        return state, Decision(accept, proper, accept, failed)
+        return state, Decision(accept, jnp.bool(False), accept, failed)
 
 
 def growth(count: Array, like: Scalar) -> Scalar:
