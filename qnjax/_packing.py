@@ -37,6 +37,8 @@ def _filled(rows: Array, entries: dict[int, Any]) -> Array:
 
     Each bit of a row's index chooses between two halves, so an entry costs about one selection.
     """
+    if not entries:
+        return rows
     index, made = lax.broadcasted_iota("int32", rows.shape, 0), {}
     for entry in entries.values():
         if id(entry) not in made:
@@ -88,8 +90,7 @@ class Packed(Generic[Tree]):
                 parts = (leaf >> _HALF, leaf & (2**_HALF - 1)) if halves else (leaf,)
                 entries.update(enumerate(parts, place))
             place += 1 + self._is_split(kind)
-        scalars = _filled(self.scalars, entries) if entries else self.scalars
-        return Packed(scalars, others, self.tree, self.kinds)
+        return Packed(_filled(self.scalars, entries), others, self.tree, self.kinds)
 
     @property
     def value(self) -> Tree:

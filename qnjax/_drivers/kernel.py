@@ -4,22 +4,25 @@ XLA's CPU runtime dispatches each fused operation by itself, which in a small pr
 times as long as the arithmetic. It compiles the tiniest loops whole instead, and marks them with an
 attribute that JAX's public `set_xla_metadata` can set too. XLA does not document the attribute, and
 its emitter for such loops lacks some operations. So it is set only for the operations, sizes and
-releases that `test_schedule.py` has passed with, and every other solve compiles as usual. From
-jax 0.12, XLA marks most of these loops by itself, and the attribute adds little.
+releases that `test_schedule.py` has passed with, and every other solve compiles as usual.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 
 UNTESTED = (0, 13)  # The first release of jax that is left alone.
 LARGEST = 4095  # From 4096 entries, XLA hands reductions to a library that a kernel cannot call.
+# From jax 0.12.2, XLA declines to make one kernel of a loop whose arrays reach 128 KiB.
+BLOCK_BYTES = 2**16
 
 _OPERATIONS = frozenset(
     """
@@ -64,6 +67,17 @@ def suits(jaxpr: Any) -> bool:
     return all(map(_fits, jaxpr.in_avals)) and all(map(_can_emit, _equations(jaxpr)))
 
 
+def compiler_options() -> dict[str, Any] | None:
+    """For a batch that is a program of its own: the widest vectors that the CPU has.
+
+    XLA stops at 256 bits by default. With AVX-512, a batch of fits then takes up to twice as long.
+    """
+    found = np.show_config("dicts").get("SIMD Extensions", {}).get("found", ())
+    wide = any(name in found for name in ("AVX512F", "X86_V4")) and jax.default_backend() == "cpu"
+    tested = jax.__version_info__ < UNTESTED
+    return {"xla_cpu_prefer_vector_width": 512} if wide and tested else None
+
+
 def call(function: Callable[..., Any], *inputs: Array) -> Any:
     """`function(*inputs)`, as one kernel."""
 
@@ -79,3 +93,28 @@ def call(function: Callable[..., Any], *inputs: Array) -> Any:
     outputs, read = jax.jit(whole)(*lax.optimization_barrier(inputs))
     read = set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier((outputs, read))[0]
+
+
+def in_blocks(function: Callable[[list[Array]], Any], arrays: list[Array], row: Any) -> Any:
+    """`function(arrays)`, taken a block of rows at a time so that each block can be a kernel.
+
+    The function must treat each row by itself. `row` has the types of one row of its result.
+    """
+    count = arrays[0].shape[0]
+    shapes = [(a.shape[1:], a.dtype) for a in arrays]
+    shapes += [(a.shape, a.dtype) for a in jax.tree.leaves(row)]
+    widest = max(math.prod(shape) * dtype.itemsize for shape, dtype in shapes)
+    if jax.export.is_symbolic_dim(count * widest) or count * widest <= BLOCK_BYTES:
+        return function(arrays)
+    blocks = math.ceil(count / max(BLOCK_BYTES // widest, 1))
+    size = math.ceil(count / blocks)
+
+    def block(k: Array, results: Any) -> Any:
+        first = k * size  # The slices and the updates alike move the last block back to fit.
+        part = function([lax.dynamic_slice_in_dim(a, first, size) for a in arrays])
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), results, part
+        )
+
+    blank = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), row)
+    return lax.fori_loop(0, blocks, block, blank)

@@ -29,7 +29,6 @@ class Plan:
     warm: bool = False  # Whether to leave the state's own point for the start.
     chunked: bool = False  # Under `vmap`, bound the working memory on any hardware.
     one_device: bool = False  # No array is sharded.
-    long_batch: bool = False  # One CPU kernel runs the solve a great many times.
 
 
 class Origin(NamedTuple):
@@ -57,8 +56,7 @@ class Problem(eqx.Module):
     @property
     def setting(self) -> Setting:
         eps, unrolled = self.objective.eps, self.plan.unrolled > 0
-        long_batch = self.plan.long_batch
-        return Setting(self.domain, self.limits, self.H0, self.state, eps, unrolled, long_batch)
+        return Setting(self.domain, self.limits, self.H0, self.state, eps, unrolled)
 
     def replanned(self, **changes: Any) -> "Problem":
         return dataclasses.replace(self, plan=dataclasses.replace(self.plan, **changes))

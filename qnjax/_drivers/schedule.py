@@ -5,6 +5,7 @@ wait for the slowest and pushes them all out of cache, so there small solves run
 in one kernel, and others in a pool of lanes.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -49,26 +50,29 @@ def _own_rule(whole: Solve, rule: Callable[..., Outcome]) -> Solve:
 def _split(batched: Sequence[bool], leaves: Sequence[Array]) -> tuple[list[Array], Callable]:
     """The arrays that are batched, and what puts a row of each back among the others."""
 
-    def joined(rows: Sequence[Array]) -> list[Array]:
+    def joined(rows: Sequence[Any]) -> list[Array]:
         mine = iter(rows)
         return [next(mine) if b else a for a, b in zip(leaves, batched, strict=True)]
 
     return [a for a, b in zip(leaves, batched, strict=True) if b], joined
 
 
-def _in_one_kernel(solve: Solve, for_many: Callable[[], Solve] | None = None) -> Solve:
-    """`for_many()` gives the same solve in the form that suits a long batch."""
+def _in_one_kernel(solve: Solve, for_many: Callable[[], Solve | None] = lambda: None) -> Solve:
+    """`for_many()` gives the same solve in a form that suits a long batch better, if it has one."""
 
     def rule(batched: Sequence[bool], *leaves: Array) -> Outcome:
-        count = _split(batched, leaves)[0][0].shape[0]
+        own, joined = _split(batched, leaves)
+        count = own[0].shape[0]
         many = not jax.export.is_symbolic_dim(count) and count >= LONG_BATCH
-        one = for_many() if for_many and many else solve
+        one = (for_many() if many else None) or solve
 
         def in_turn(*leaves: Array) -> Outcome:
             own, joined = _split(batched, leaves)
             return lax.map(lambda rows: one(*joined(rows)), own)
 
-        return _in_one_kernel(in_turn)(*leaves)
+        lane = joined([jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in own])
+        block = _in_one_kernel(in_turn)
+        return kernel.in_blocks(lambda rows: block(*joined(rows)), own, jax.eval_shape(one, *lane))
 
     return _own_rule(functools.partial(kernel.call, solve), rule)
 
@@ -101,6 +105,15 @@ def _for_a_kernel(jaxpr: Any, outcome: Any) -> Solve:
     return lambda *leaves: outcome.unflatten(flat(*leaves))
 
 
+def _for_a_long_batch(tree: Any, types: Sequence[Any]) -> Solve | None:
+    problem, x = tree.unflatten(types)
+    family = problem.family.for_long_batch()
+    if family is problem.family:
+        return None
+    other = jax.tree.structure((dataclasses.replace(problem, family=family), x))
+    return _for_a_kernel(*_traced(other, types)[1:])
+
+
 def run(problem: Problem, x: Vector) -> Outcome:
     plan, cpu = problem.plan, jax.default_backend() == "cpu"
     # With several devices the arrays may be sharded, which a trace does not show.
@@ -114,13 +127,8 @@ def run(problem: Problem, x: Vector) -> Outcome:
     if not cpu:
         return _in_a_pool(solve, tree, ACCELERATOR_LANES)(*leaves)
     if one_cpu and kernel.suits(jaxpr):
-        other = jax.tree.structure((problem.replanned(long_batch=True), x))
-
-        def for_many() -> Solve:
-            return _for_a_kernel(*_traced(other, jaxpr.in_avals)[1:])
-
-        adapts = problem.family.adapts_to_batches
-        laid_out = _in_one_kernel(_for_a_kernel(jaxpr, outcome), for_many if adapts else None)
+        for_many = functools.partial(_for_a_long_batch, tree, jaxpr.in_avals)
+        laid_out = _in_one_kernel(_for_a_kernel(jaxpr, outcome), for_many)
     else:
         laid_out = _in_a_pool(solve, tree, CPU_LANES)
     return lax.platform_dependent(*leaves, cpu=laid_out, default=solve)

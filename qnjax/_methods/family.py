@@ -30,7 +30,6 @@ class Setting(NamedTuple):
     saved: State | None  # The state to resume.
     eps: float  # Of the coarsest dtype among the variables and the value.
     unrolled: bool  # Reverse mode will go through the steps, so they may use no while_loop.
-    long_batch: bool = False  # One CPU kernel runs the solve often enough to repay more compiling.
 
 
 class Event(NamedTuple):
@@ -60,8 +59,6 @@ class Family(eqx.Module, Generic[Evaluation, OwnState]):
     #: Whether any method but `init` and `restart` reads `Setting.saved` or `Setting.H0`. If none
     #: does, a resumed eager solve shares its compiled step with a fresh one.
     steps_read_start: ClassVar[bool] = True
-    #: Whether it reads `Setting.long_batch`. If not, such a batch needs no trace of its own.
-    adapts_to_batches: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, setting: Setting, blank: Evaluation) -> OwnState:
@@ -125,6 +122,10 @@ class Family(eqx.Module, Generic[Evaluation, OwnState]):
 
     def sized(self, n: int, unrolled: bool) -> Self:
         """The same method, for n variables."""
+        return self
+
+    def for_long_batch(self) -> Self:
+        """The same method in a form that runs faster in one CPU kernel, but compiles slower."""
         return self
 
     def valid(self) -> Flag:

@@ -136,7 +136,8 @@ def _equilibrated(check: Krylov, at: Candidate, probe: Probe) -> Krylov:
 
     def share(w: Array, y: Array, share: Array) -> Array:
         square = jnp.clip(divide(wanted, jnp.abs(w * y), jnp.inf), SHORTER**2, LONGER**2)
-        # An entry of y may be small by chance, so the last pattern has only half a say.
+        # An entry of y may be small by chance, so the last pattern has only half a say. It is the
+        # power that is chosen, and not the result, since XLA then needs less memory.
         factor = _narrowed(square) ** vec.either(last, 0.25, 0.5, share)
         factor = jnp.where(probe.finite, factor, 1 / LONGER)
         return jnp.minimum(factor * share, LONG)
@@ -195,9 +196,9 @@ def _judged(check: Krylov, at: Candidate, probe: Probe) -> tuple[Krylov, _Seen]:
     return check, _Seen(level, slope, curvature, seen, curved, doubtful)
 
 
-def after_pattern(check: Krylov, at: Candidate, probe: Probe, p: Vector) -> tuple[Krylov, Vector]:
-    """`observe`, while the check `is_scaling`. The last pattern starts conjugate gradients."""
-    check = _equilibrated(_judged(check, at, probe)[0], at, probe)
+def _after_pattern(check: Krylov, at: Candidate, probe: Probe, p: Vector) -> tuple[Krylov, Vector]:
+    """New scales and the next pattern. The last pattern starts conjugate gradients."""
+    check = _equilibrated(check, at, probe)
     lengths, last = _lengths(check, at), ~check.is_scaling
     r = _narrowed(_first_residual(lengths, at.g, probe.y))
     norm = dot(r, r).astype(at.fun.dtype)
@@ -208,9 +209,11 @@ def after_pattern(check: Krylov, at: Candidate, probe: Probe, p: Vector) -> tupl
     return check._replace(left=left), vec.times(lengths, move)
 
 
-def after_step(check: Krylov, at: Candidate, probe: Probe, p: Vector) -> tuple[Krylov, Vector]:
-    """`observe`, after the patterns: a step of conjugate gradients, if a curvature was measured."""
-    check, (level, slope, curvature, seen, curved, doubtful) = _judged(check, at, probe)
+def _after_step(
+    check: Krylov, at: Candidate, probe: Probe, p: Vector, shown: _Seen
+) -> tuple[Krylov, Vector]:
+    """A step of conjugate gradients, if a curvature was measured."""
+    level, slope, curvature, seen, curved, doubtful = shown
     inverse = jnp.where(curved, divide(1, curvature), 0)
     lengths, r = _lengths(check, at), check.residual
     move = each(divide, _narrowed(each(jnp.divide, probe.s, at.sizes)), check.shares)
@@ -225,6 +228,7 @@ def after_step(check: Krylov, at: Candidate, probe: Probe, p: Vector) -> tuple[K
     # The next direction gets the length of a pattern. A lost curvature is tried at another length.
     ratio = jnp.sqrt(divide(level.target, seen.effect, jnp.inf))
     again = jnp.where(probe.finite, jnp.clip(ratio, SHORTER, LONGER), 1 / LONGER)
+    # No probe follows a flat one. The zero is there only because XLA then needs less memory.
     again = jnp.where(flat, 0, jnp.where(slope > 0, -again, again))
     stretch = vec.root(divide(vec.size(d), dot(d, d).astype(inverse.dtype)))
     following = vec.times(lengths, vec.scale(stretch, _widened(d, at)))
@@ -242,10 +246,18 @@ def after_step(check: Krylov, at: Candidate, probe: Probe, p: Vector) -> tuple[K
     ), vec.select(curved, following, vec.scale(again, p))
 
 
-def observe(check: Krylov, at: Candidate, probe: Probe, p: Vector) -> tuple[Krylov, Vector]:
-    """The check after the evaluation of its probe p, and the next probe."""
-    both = (after(check, at, probe, p) for after in (after_pattern, after_step))
-    return vec.select(check.is_scaling, *both)
+def observe(
+    check: Krylov, at: Candidate, probe: Probe, p: Vector, scaling: bool | None = None
+) -> tuple[Krylov, Vector]:
+    """The check after the evaluation of its probe p, and the next probe.
+
+    A caller that knows whether the check `is_scaling` can say so, which saves half of the work.
+    """
+    judged, shown = _judged(check, at, probe)
+    known = judged, at, probe, p
+    if scaling is None:
+        return vec.select(check.is_scaling, _after_pattern(*known), _after_step(*known, shown))
+    return _after_pattern(*known) if scaling else _after_step(*known, shown)
 
 
 def newton_step(check: Krylov, at: Candidate) -> Vector:

@@ -105,11 +105,12 @@ def shape(level: Levels, noise: Scalar, slope: Scalar, curvature: Scalar, change
     stray = ~too_long & (defect > size)
     # Noise has now set the length of the probes, and the longer ones have strayed further.
     inconsistent = stray & (noise > level.wrong)
+    jumps = ~stray & (excess - level.error > size / 4)
     return Shape(
         effect=effect,
         quadratic=quadratic,
         too_long=too_long,
-        kinked=(excess - level.error > size / 4) & (LEEWAY * jnp.abs(slope) > level.negligible),
+        kinked=jumps & (LEEWAY * jnp.abs(slope) > level.negligible),
         lower=(change < -level.negligible - level.error) & (slope + jnp.minimum(curvature, 0) < 0),
         noise=jnp.where(stray & ~inconsistent, jnp.abs(excess), noise),
         inconsistent=inconsistent,

@@ -30,6 +30,7 @@ from qnjax._verdict.probe import (
     SMOOTH,
     UNRESOLVED,
     Candidate,
+    Levels,
     Probe,
     levels,
     shape,
@@ -270,10 +271,13 @@ def newton_step(sweep: Sweep, g: Array) -> Array:
     return -jnp.sum(_slopes(sweep, g)[:, None] * sweep.directions, axis=0)
 
 
+def levels_of(sweep: Sweep, at: Candidate) -> Levels:
+    return levels(at, dot(at.x * sweep.diagonal, at.x), sweep.noise)
+
+
 def evidence(sweep: Sweep, at: Candidate) -> Evidence:
     """What the sweep has shown. The decrement is infinite until it has probed every direction."""
-    slopes = _slopes(sweep, at.g)
-    level = levels(at, dot(at.x * sweep.diagonal, at.x), sweep.noise)
+    slopes, level = _slopes(sweep, at.g), levels_of(sweep, at)
     # Each entry of the gradient is a rounded sum, and a weak direction magnifies that.
     magnified = vec.total(sweep.measured * sweep.diagonal[None] * sweep.measured)
     magnified *= at.eps**2 * jnp.abs(at.fun)

@@ -108,6 +108,15 @@ def test_a_sweep_tells_a_wrong_gradient_from_a_kink():
     assert second.kinked and not second.inconsistent
 
 
+def test_a_rise_that_no_slope_explains_is_noise_and_no_kink():
+    at = probe.Candidate(np.ones(N), np.float64(1), np.zeros(N), np.ones(N), np.float64(1), EPS)
+    level, slope, curvature = probe.levels(at, 1.0, 0.0), -1e-7, 2e-7
+    # Along |x| from just left of 0, f rises as the slope at the far end says. It cannot rise more.
+    kink, noise = (probe.shape(level, 0.0, slope, curvature, change) for change in (1e-7, 1e-6))
+    assert kink.kinked and kink.noise == 0
+    assert not noise.kinked and noise.noise == pytest.approx(1e-6)
+
+
 def test_a_sweep_measures_noise():
     rng, smooth = default_rng(0), bowl(np.eye(N))
     _, found, _ = swept(lambda x: (smooth(x)[0] + 1e-7 * rng.normal(), smooth(x)[1]), np.ones(N))

@@ -216,6 +216,25 @@ def test_softmax_in_float32_does_not_drift():
     assert loss(single.x.astype(float)) < 1.001 * double.fun
 
 
+def test_a_minimum_that_is_proved_to_within_noise_is_not_left():
+    """Rounded probabilities give the intercepts a false slope, which f is too noisy to refute."""
+    rng = default_rng(0)
+    y, centres = rng.integers(0, 10, (100, 400)), rng.normal(size=(10, 20))
+    X = np.clip(np.round(6 + 4 * centres[y] + 3 * rng.normal(size=(100, 400, 20))), 0, 16)
+
+    def loss(W, X, y):
+        entropy = optax.softmax_cross_entropy_with_integer_labels(X @ W[1:] + W[0], y)
+        return entropy.sum() + 0.005 * squares(W[1:])
+
+    def fit(data):
+        return qnjax.lbfgs(loss, np.zeros((21, 10), "float32"), data).success
+
+    data = X.astype("float32"), y
+    fits = jax.jit(lambda data: jax.lax.map(fit, data)).lower(data)
+    # About three in four succeed. Following the slope from a proved minimum leaves two in five.
+    assert fits.compile({"xla_backend_optimization_level": 2})(data).mean() > 0.57
+
+
 def test_curves_of_pure_noise_hold_up_no_batch():
     def misfit(p, y):
         return squares(p[0] * jnp.exp(-(((T - p[1]) / p[2]) ** 2)) + p[3] - y)

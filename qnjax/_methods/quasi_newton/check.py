@@ -1,6 +1,7 @@
 """The check of a candidate: by a sweep of all directions if they are few, and else of a few."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +23,7 @@ MOST_SWEPT = 60
 # Beyond their fewest steps, conjugate gradients get one for so many evaluations so far.
 KRYLOV_SHARE = 10
 
-
-class Findings(NamedTuple):
-    evidence: Evidence
-    newton: Vector  # Newton's step.
-    curvature: Measured
+Observer = Callable[..., tuple[Sweep | Krylov, Vector]]
 
 
 def _flat(v: Vector) -> Array:
@@ -88,24 +85,40 @@ def observe(
     return check, _like(sweep.trial(check), at.g)
 
 
+def observers(check: Sweep | Krylov) -> tuple[Array | int, list[Observer]]:
+    """`observe` for each kind of probe, after the index of the one that is due.
+
+    Taken one at a time, they need less memory than `observe` does.
+    """
+    if not isinstance(check, Krylov):
+        return 0, [observe]
+    kinds: list[Observer] = [functools.partial(krylov.observe, scaling=s) for s in (True, False)]
+    return jnp.int32(~check.is_scaling), kinds
+
+
 def undetermined(check: Sweep | Krylov, like: Vector) -> Vector:
     return check.undetermined if isinstance(check, Krylov) else _like(check.undetermined, like)
 
 
-def findings(check: Sweep | Krylov, at: Candidate, free: Vector | None) -> Findings:
+def evidence(check: Sweep | Krylov, at: Candidate) -> Evidence:
+    if isinstance(check, Krylov):
+        return krylov.evidence(check, at)
+    return sweep.evidence(check, _flattened(at))
+
+
+def newton_step(check: Sweep | Krylov, at: Candidate) -> Vector:
+    if isinstance(check, Krylov):
+        return krylov.newton_step(check, at)
+    return _like(sweep.newton_step(check, _flat(at.g)), at.g)
+
+
+def curvature(check: Sweep | Krylov, at: Candidate, free: Vector | None) -> Measured:
     if isinstance(check, Krylov):
         known = each(lambda w, flat: (w > 0) & ~flat, check.shares, check.undetermined)
-        diagonal = _diagonal(krylov.inverse_diagonal(check, at), known, at.sizes)
-        return Findings(
-            krylov.evidence(check, at), krylov.newton_step(check, at), Measured(diagonal)
-        )
+        return Measured(_diagonal(krylov.inverse_diagonal(check, at), known, at.sizes))
     flat = _flattened(at)
-    found = sweep.evidence(check, flat)
     known = (check.diagonal > 0) & (free is None or _flat(free))
-    least = jnp.where(check.undetermined, divide(found.negligible, flat.sizes**2), 0)
-    diagonal = _diagonal(divide(1, check.diagonal + least), known, flat.sizes)
-    return Findings(
-        found,
-        _like(sweep.newton_step(check, flat.g), at.g),
-        Measured(_like(diagonal, at.g), check.measured, check.images),
-    )
+    least = divide(sweep.levels_of(check, flat).negligible, flat.sizes**2)
+    inverse = divide(1, check.diagonal + jnp.where(check.undetermined, least, 0))
+    diagonal = _diagonal(inverse, known, flat.sizes)
+    return Measured(_like(diagonal, at.g), check.measured, check.images)

@@ -30,9 +30,8 @@ from qnjax._objectives.smooth import SecondOrder
 from qnjax._packing import Packed
 from qnjax._point import Point
 from qnjax._vectors import Matrix, Scalar, Vector, each, first_true
-from qnjax._verdict import divergence, krylov
+from qnjax._verdict import divergence
 from qnjax._verdict.evidence import Evidence
-from qnjax._verdict.krylov import Krylov
 from qnjax._verdict.probe import FIRST_LENGTH
 
 # From this many variables on, a copy of the state takes time and memory that matter.
@@ -74,10 +73,11 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
     rule: Rule
     #: Take a gradient of exactly zero for the answer, with no check.
     trusts_zero: bool = eqx.field(default=False, static=True)
+    #: Whether the scalars of its state are held as one vector.
+    packs: bool = eqx.field(default=True, static=True)
 
     pauses: ClassVar[bool] = True
     steps_read_start: ClassVar[bool] = False
-    adapts_to_batches: ClassVar[bool] = True
 
     def init(self, setting: Setting, blank: Point | SecondOrder) -> Packed[QuasiNewtonState]:
         point = blank.point if isinstance(blank, SecondOrder) else blank
@@ -107,7 +107,7 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
             extrapolating=no,
             receding=no,
         )
-        return Packed.of(state, apart=setting.long_batch)
+        return Packed.of(state, apart=not self.packs)
 
     def trial(self, setting: Setting, packed: Packed[QuasiNewtonState]) -> Vector:
         state = packed.value
@@ -124,14 +124,11 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
         point, hessian = new if isinstance(new, SecondOrder) else (new, None)
         point = point._replace(fun=setting.domain.penalized(point.x, point.fun))
         descend = functools.partial(self._descend, setting, new=point, hessian=hessian, nfev=nfev)
+        mode, large = packed.value.mode, _is_large(setting, packed)
+        due, observers = check.observers(packed.value.check) if large else (0, [check.observe])
         observe = functools.partial(probing.observe, setting, new=point)
-        mode, checked = packed.value.mode, packed.value.check
-        index, cases = jnp.int32(mode != DESCENDING), [descend, observe]
-        if isinstance(checked, Krylov) and _is_large(setting, packed):
-            # In one branch, the two kinds of probe would need memory at the same time.
-            kinds = krylov.after_pattern, krylov.after_step
-            cases[1:] = [functools.partial(observe, advance=kind) for kind in kinds]
-            index += index * jnp.int32(~checked.is_scaling)
+        cases = descend, *(functools.partial(observe, observer) for observer in observers)
+        index = first_true(1 + due, (mode == DESCENDING, 0))
 
         def moved(state: QuasiNewtonState) -> QuasiNewtonState:
             taken = state.event.accepted | (mode == STARTING)
@@ -264,6 +261,9 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
     def sized(self, n: int, unrolled: bool) -> Self:
         model = self.model.sized(0 if unrolled else n)
         return self if model is self.model else dataclasses.replace(self, model=model)
+
+    def for_long_batch(self) -> Self:
+        return dataclasses.replace(self, packs=False)
 
     def valid(self) -> Array | bool:
         return self.model.valid()

@@ -1,7 +1,5 @@
 """The evaluations that are no part of a descent: the start, and the probes of a check."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -26,6 +24,7 @@ def _probe(old: Position, p: Vector, new: Point) -> Probe:
     domain = old.domain
     s, y = domain.displacement(old.x, new.x), domain.gradient_change(old.point, new)
     y = vec.masked(old.free, y)
+    # A sum is finite only if all its terms are. Testing them one by one would take more memory.
     finite = jnp.isfinite(
         new.fun + vec.dot(vec.masked(old.free, domain.path_gradient(old.x, new)), s)
     )
@@ -49,12 +48,12 @@ def _release_bounds(
 
 
 def observe(
-    setting: Setting, state: QuasiNewtonState, new: Point, advance: Callable = check.observe
+    setting: Setting, observer: check.Observer, state: QuasiNewtonState, new: Point
 ) -> QuasiNewtonState:
     """The state after such an evaluation."""
     old, at, mode = state.position(setting), state.candidate(setting), state.mode
     domain, probe = old.domain, _probe(old, state.p, new)
-    checked, p = advance(state.check, at, probe, lax.stop_gradient(state.p))
+    checked, p = observer(state.check, at, probe, lax.stop_gradient(state.p))
     if not domain.straight:  # With no variable free, a check is over before its first probe.
         checked = vec.select((mode == PROBING) & ~state.check.is_over, checked, state.check)
     accepted = (mode == PROBING) & checked.found_lower

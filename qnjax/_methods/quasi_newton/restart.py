@@ -8,7 +8,6 @@ from qnjax import _vectors as vec
 from qnjax._domains.base import Position
 from qnjax._methods.family import Setting
 from qnjax._methods.quasi_newton import check, findings
-from qnjax._methods.quasi_newton.check import Findings
 from qnjax._methods.quasi_newton.descent import Course, Progress, has_vanished
 from qnjax._methods.quasi_newton.matrices.base import Model
 from qnjax._methods.quasi_newton.rule import Rule
@@ -55,15 +54,15 @@ def checking(setting: Setting, nfev: Array, state: QuasiNewtonState) -> QuasiNew
     )
 
 
-def _shortened(state: QuasiNewtonState, here: Position, found: Findings) -> Vector:
+def _shortened(state: QuasiNewtonState, here: Position, diagonal: Vector, newton: Vector) -> Vector:
     """The scales, as a check has shortened them.
 
     None may be so long that it changes f by more than all of f, or real steps would pass for
     round-off. That says nothing if Newton's step would take away most of f. Nor may one be far
     longer than a variable that Newton's step leaves much as it is.
     """
-    fun, known = state.point.fun, found.evidence.is_measured & ~state.event.done
-    shorten = known & ((fun < 0) | (fun > 4 * found.evidence.decrement))
+    fun, known = state.point.fun, state.evidence.is_measured & ~state.event.done
+    shorten = known & ((fun < 0) | (fun > 4 * state.evidence.decrement))
     reach = lax.stop_gradient(jnp.sqrt(jnp.abs(fun)))
 
     def scale(u: Array, h: Array, x: Array, step: Array) -> Array:
@@ -72,22 +71,23 @@ def _shortened(state: QuasiNewtonState, here: Position, found: Findings) -> Vect
         return jnp.where(settled, jnp.minimum(u, LONGER * jnp.abs(lax.stop_gradient(x))), u)
 
     sizes = here.domain.sizes(here.x)
-    return each(scale, here.scales, found.curvature.diagonal, sizes, found.newton)
+    return each(scale, here.scales, diagonal, sizes, newton)
 
 
 def _newton_guide(
-    setting: Setting, state: QuasiNewtonState, here: Position, found: Findings
+    setting: Setting, state: QuasiNewtonState, here: Position, newton: Vector
 ) -> tuple[Vector, Array]:
     """Newton's step if it is known, and whether it has been lengthened.
 
     If f falls toward 0 as x moves outward, a trial that doubles x soon shows whether that ends.
     """
     sizes, fun, eps = here.domain.sizes(here.x), state.point.fun, setting.eps
-    outward = vec.total(each(lambda x, p, u: x / u * (p / u), sizes, found.newton, here.scales)) > 0
-    extrapolating = found.evidence.is_measured & has_vanished(fun, state.course, eps) & outward
-    size = lax.stop_gradient(roundoff.relative_size(found.newton, sizes, state.scales, eps))
-    factor = jnp.where(extrapolating, divide(1, size), found.evidence.is_measured.astype(fun.dtype))
-    return vec.scale(factor, found.newton), extrapolating
+    outward = vec.total(each(lambda x, p, u: x / u * (p / u), sizes, newton, here.scales)) > 0
+    known = state.evidence.is_measured
+    extrapolating = known & has_vanished(fun, state.course, eps) & outward
+    size = lax.stop_gradient(roundoff.relative_size(newton, sizes, state.scales, eps))
+    factor = jnp.where(extrapolating, divide(1, size), known.astype(fun.dtype))
+    return vec.scale(factor, newton), extrapolating
 
 
 # A descent begins with the next four steps, in this order.
@@ -105,16 +105,15 @@ def measured(
     model: Model, rule: Rule, setting: Setting, state: QuasiNewtonState
 ) -> QuasiNewtonState:
     """The state with the matrix that a check has measured, and the best guide that it has for p."""
-    here = state.position(setting)
-    found = check.findings(state.check, state.candidate(setting), here.free)
-    matrix = found.curvature._replace(diagonal=here.domain.even(here.x, found.curvature.diagonal))
-    found = found._replace(evidence=state.evidence, curvature=matrix)
+    here, at = state.position(setting), state.candidate(setting)
+    matrix, newton = check.curvature(state.check, at, here.free), check.newton_step(state.check, at)
+    matrix = matrix._replace(diagonal=here.domain.even(here.x, matrix.diagonal))
     adaptive = jnp.logical_not(state.evidence.kinked & rule._suits_kinks)
     remeasured = model.remeasured(state.curvature, matrix, adaptive)
     # A diagonal serves to go on with, but the result is better off with the matrix that it has.
-    wanted = found.evidence.is_measured & (matrix.directions is not None or ~state.event.done)
-    here = here._replace(scales=_shortened(state, here, found))
-    newton, extrapolating = _newton_guide(setting, state, here, found)
+    wanted = state.evidence.is_measured & (matrix.directions is not None or ~state.event.done)
+    here = here._replace(scales=_shortened(state, here, matrix.diagonal, newton))
+    newton, extrapolating = _newton_guide(setting, state, here, newton)
     return state._replace(
         p=vec.select((state.mode == PROBING) & state.check.found_lower, state.p, newton),
         curvature=vec.select(wanted, remeasured, state.curvature),
