@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from qnjax._drivers import pieces, workers
+from qnjax._drivers import kernel, pieces, workers
 from qnjax._drivers.problem import Problem
 from qnjax._host import is_known, staging
 from qnjax._inputs import checks
@@ -46,7 +46,7 @@ def solve_lanes(
         results = [single(*_lane(mapped, (problem, leaves), row)) for row in rows]
         return jax.tree.map(lambda *parts: jax.device_put(np.stack(parts)), *results)
     if known and jax.sharding.get_abstract_mesh().empty:
-        return _eagerly(_batched(run, mapped), problem, leaves, own)
+        return _eagerly(_batched(run, mapped, eager=True), problem, leaves, own)
     shared = problem.replanned(chunked=True), leaves
     if split := next((jax.typeof(a).sharding for a in own if is_sharded(a)), None):
         # JAX cannot map a loop over an explicit axis, so every device solves the whole batch.
@@ -70,11 +70,11 @@ def _lane(mapped: tuple[int, ...], shared: tuple, own: Sequence[Any]) -> tuple[P
 
 
 @functools.cache
-def _batched(run: Run, mapped: tuple[int, ...]) -> Any:
+def _batched(run: Run, mapped: tuple[int, ...], eager: bool = False) -> Any:
     def lane(shared: tuple[Problem, list[Array]], own: Sequence[Array]) -> Any:
         return run(*_lane(mapped, shared, own))
 
-    return compiled(jax.vmap(lane, (None, 0)))
+    return compiled(jax.vmap(lane, (None, 0)), kernel.compiler_options() if eager else None)
 
 
 def _eagerly(batched: Any, problem: Problem, leaves: list[Array], own: list) -> Any:

@@ -2,7 +2,8 @@
 
 Inside one kernel XLA adds the terms of a sum one after another, and each addition waits for the
 last. That is a quarter to a half of a small model's gradient, which has a sum for each parameter.
-Here the terms are laid out in a few rows, and whole rows are added at once, as NumPy does it.
+Here the terms are laid out in a few rows, and whole rows are added at once, as NumPy does it. The
+same goes for the sums in a product with a vector.
 """
 
 import functools
@@ -42,7 +43,7 @@ def _by_rows(reduce: Callable[..., Array], join: Callable[..., Array], terms: Ar
 
 
 @functools.lru_cache(256)
-def _replacement(name: str, shape: tuple[int, ...], dtype: Any, kept: int) -> Any:
+def _reduction(name: str, shape: tuple[int, ...], dtype: Any, kept: int) -> Any:
     @jax.jit
     def by_rows(terms: Array) -> Array:
         return _by_rows(*_KINDS[name], terms.reshape(*shape[:kept], -1))
@@ -50,19 +51,41 @@ def _replacement(name: str, shape: tuple[int, ...], dtype: Any, kept: int) -> An
     return jax.make_jaxpr(by_rows)(jax.ShapeDtypeStruct(shape, dtype)).eqns[0]
 
 
-def _equation(equation: Any) -> Any:
+@functools.lru_cache(256)
+def _product(shapes: tuple[tuple[int, ...], ...], dtype: Any) -> Any:
+    @jax.jit
+    def by_rows(*factors: Array) -> Array:
+        # Without the barrier, XLA would compute the factors inside the sum, one entry at a time.
+        terms = lax.mul(*jnp.broadcast_arrays(*lax.optimization_barrier(factors)))
+        return _by_rows(*_KINDS["reduce_sum"], terms)
+
+    return jax.make_jaxpr(by_rows)(*(jax.ShapeDtypeStruct(s, dtype) for s in shapes)).eqns[0]
+
+
+def _call(equation: Any) -> Any:
+    """The call that does the work of a long reduction or product, or `None` for anything else."""
     name, params = equation.primitive.name, equation.params
-    if name not in _KINDS:
-        new = {key: by_rows(value) for key, value in params.items()}
-        same = all(new[key] is params[key] for key in params)
-        return equation if same else equation.replace(params=new)
-    terms, axes = equation.invars[0].aval, sorted(params["axes"])
-    kept = terms.ndim - len(axes)
-    trailing = axes == list(range(kept, terms.ndim))
-    if not trailing or terms.size == 0 or math.prod(terms.shape[kept:]) <= SHORT:
-        return equation
-    call = _replacement(name, terms.shape, terms.dtype, kept)
-    return equation.replace(primitive=call.primitive, params=call.params)
+    if name == "dot_general":
+        a, b = (factor.aval for factor in equation.invars)
+        trailing = params["dimension_numbers"] == (((a.ndim - 1,), (b.ndim - 1,)), ((), ()))
+        real = a.dtype == b.dtype == equation.outvars[0].aval.dtype and a.dtype.kind == "f"
+        if trailing and real and min(a.ndim, b.ndim) == 1 and min(a.size, b.size) > SHORT:
+            return _product((a.shape, b.shape), a.dtype)
+    elif name in _KINDS:
+        terms, axes = equation.invars[0].aval, sorted(params["axes"])
+        kept = terms.ndim - len(axes)
+        trailing = axes == list(range(kept, terms.ndim))
+        if trailing and terms.size and math.prod(terms.shape[kept:]) > SHORT:
+            return _reduction(name, terms.shape, terms.dtype, kept)
+    return None
+
+
+def _equation(equation: Any) -> Any:
+    if (call := _call(equation)) is not None:
+        return equation.replace(primitive=call.primitive, params=call.params)
+    new = {key: by_rows(value) for key, value in equation.params.items()}
+    same = all(new[key] is value for key, value in equation.params.items())
+    return equation if same else equation.replace(params=new)
 
 
 def by_rows(program: Any) -> Any:

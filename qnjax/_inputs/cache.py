@@ -61,7 +61,7 @@ _PROGRAMS, _TRACES = _Cache(CAPACITY), _Cache(CAPACITY)
 _PARTS = _Cache(PARTS)
 
 
-def _jitted(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
+def _jitted(function: Callable[..., Any], tree: Any, options: Any = None) -> Callable[..., Any]:
     @standard_promotion()
     def flat(*leaves: Any) -> Any:
         args, kwargs = tree.unflatten(leaves)
@@ -71,7 +71,7 @@ def _jitted(function: Callable[..., Any], tree: Any) -> Callable[..., Any]:
         return jax.tree.map(lambda a: varying.retyped(a, axes), function(*args, **kwargs))
 
     flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "solve")
-    return jax.jit(flat)
+    return jax.jit(flat, compiler_options=options)
 
 
 def _unvarying(arguments: Any) -> tuple[Any, varying.Axes]:
@@ -96,12 +96,15 @@ def _owned(leaves: Sequence[Any]) -> list[Any]:
     return [np.array(a) if hasattr(a, "shape") and not isinstance(a, Array) else a for a in leaves]
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any], options: Any = None) -> Callable[..., Any]:
     """`jax.jit`, for a function whose arguments hold one of the user's traced functions.
 
     JAX reads a NumPy array in place, and in the background. So an eager call waits for its result,
     or else works on copies, and the caller is then free to refill its arrays.
+
+    A function with compiler `options` must be called outside of every JAX transformation.
     """
+    make = functools.partial(_jitted, options=options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -109,7 +112,7 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
         if staging():
             return _TRACES.find(function, tree, shapes).jitted(*leaves)
-        entry = _PROGRAMS.find(function, tree, shapes)
+        entry = _PROGRAMS.find(function, tree, shapes, make)
         if not any(isinstance(leaf, Tracer) for leaf in leaves):
             return jax.block_until_ready(entry.jitted(*leaves))
         result = entry.jitted(*(leaves := _owned(leaves)))

@@ -119,18 +119,39 @@ def test_reductions_by_rows_are_numpys(shape):
         assert_array_equal(ours, numpys, strict=True)
 
 
+@pytest.mark.parametrize("shapes", [((33,), (33,)), ((5, 64), (64,)), ((100,), (2, 3, 100))])
+def test_products_by_rows_are_numpys(shapes):
+    rng = np.random.default_rng(0)
+    a, b = (rng.integers(-99, 100, shape).astype(float) for shape in shapes)
+    jaxpr = reductions.by_rows(jax.make_jaxpr(lambda a, b: jnp.tensordot(a, b, (-1, -1)))(a, b))
+    assert "dot_general" not in str(jaxpr)
+    assert_array_equal(core.jaxpr_as_fun(jaxpr)(a, b)[0], np.tensordot(a, b, (-1, -1)), strict=True)
+
+
+@pytest.mark.parametrize(("count", "width"), [(0, 64), (128, 64), (1001, 64), (3, 10_000)])
+def test_blocks_cover_every_row_and_are_small(count, width):
+    def function(arrays):
+        assert len(arrays[0]) == 1 or arrays[0].nbytes <= kernel.BLOCK_BYTES
+        return {"sum": arrays[0].sum(axis=1) + arrays[1]}
+
+    a, b = np.arange(count * width, dtype=float).reshape(count, width), np.arange(count)
+    row = {"sum": jax.ShapeDtypeStruct((), float)}
+    assert_array_equal(kernel.in_blocks(function, [a, b], row)["sum"], a.sum(axis=1) + b)
+
+
 @pytest.mark.parametrize("solver", ["bfgs", "lbfgs", "least_squares", "sqp"])
 def test_what_is_lowered_here_for_an_accelerator_is_what_one_would_run(solver):
     def operations():
         solve = jax.jit(lambda x: getattr(qnjax, solver)(rosenbrock, x).x)
         text = solve.trace(jnp.zeros(3, "float32")).lower(lowering_platforms=("cuda",)).as_text()
-        # Choosing a platform leaves a switch with one branch, some constants, and unused zeros.
-        text = re.sub(r"stablehlo.broadcast_in_dim %cst\w*, dims = \[\]", "", text)
+        # Choosing a platform leaves a switch with one branch, and some constants.
         return Counter(re.findall(r"stablehlo\.(?!case|constant|return)\w+", text))
 
     here = operations()
     with as_on_an_accelerator():
-        assert operations() == here
+        there = operations()
+    # The newest jax also leaves one matrix of zeros that nothing uses.
+    assert here in (there, there + Counter(["stablehlo.broadcast_in_dim"]))
 
 
 def test_a_slow_problem_holds_up_no_other_lane():
