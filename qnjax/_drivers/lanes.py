@@ -98,4 +98,6 @@ def _eagerly(batched: Any, problem: Problem, leaves: list[Array], own: list) -> 
         else:
             sizes = Bound(batched, shared, shared=False).notes.setdefault("sizes", pieces.Sizes())
             size = sizes.choose(count, lane_bytes, work, devices)
+            if devices[0].platform == "cpu":  # A core has a piece at hand while the last is stored.
+                devices = 2 * devices
         return workers.share_out(batched, shared, own, size, devices, finished)
