@@ -56,8 +56,8 @@ class Family(eqx.Module, Generic[Evaluation, OwnState]):
 
     #: Whether it ever asks for `restart`.
     pauses: ClassVar[bool] = False
-    #: Whether any method but `init` and `restart` reads `Setting.saved` or `Setting.H0`. If none
-    #: does, a resumed eager solve shares its compiled step with a fresh one.
+    #: Whether any method but `init` reads `Setting.saved` or `Setting.H0`. If none does, a resumed
+    #: eager solve shares its compiled steps with a fresh one.
     steps_read_start: ClassVar[bool] = True
 
     @abc.abstractmethod

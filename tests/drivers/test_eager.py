@@ -64,7 +64,7 @@ def test_an_edited_model_other_data_and_a_state_compile_no_step(caplog):
     assert names == ["_evaluate"]
     with compiled(caplog) as names:
         assert qnjax.bfgs(edited, START, state=first.state).success
-    assert "_step" not in names and "_evaluate" not in names
+    assert not {"_step", "_restart", "_evaluate"} & set(names)
 
 
 def test_a_model_that_is_solved_often_gets_the_fused_loop(monkeypatch, caplog):

@@ -107,7 +107,7 @@ class Solver:
         self._later = later = replaced(self.problem, **unread)
         bind = functools.partial(Bound, shared=True, donate=self.large)
         self.step = bind(_step, later)
-        self.restart = bind(_restart, self.problem) if problem.family.pauses else None
+        self.restart = bind(_restart, later) if problem.family.pauses else None
         last = replaced(later, limits=problem.limits) if problem.limits.only_gtol else later
         self.finish = Bound(_finish, last, shared=True)
 

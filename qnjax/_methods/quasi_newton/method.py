@@ -24,6 +24,7 @@ from qnjax._methods.quasi_newton.state import (
     OUTGROWN,
     PROBING,
     STARTING,
+    Given,
     QuasiNewtonState,
 )
 from qnjax._objectives.smooth import SecondOrder
@@ -85,7 +86,9 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
         ones, no, none = each(jnp.ones_like, zeros), jnp.bool(False), jnp.zeros((), jnp.int32)
         if saved is not None:
             curvature = self.model.storage.load(saved.curvature)
+            given = Given(~no, ~no, zero + saved.fun, zero + saved.radius)
         else:
+            given = Given(no, jnp.bool(setting.H0 is not None), zero, zero)
             curvature = (
                 self.model.blank(ones) if setting.H0 is None else self.model.start(setting.H0, no)
             )
@@ -97,6 +100,7 @@ class QuasiNewton(Family[Point | SecondOrder, Packed[QuasiNewtonState]]):
             scales=ones if saved is None else each(jnp.abs, saved.units),
             margins=zeros if setting.domain.bounded else None,
             mode=none + STARTING,
+            given=given,
             course=Course(zero, zero, zero, zero),
             progress=Progress(zero, zero, zero),
             check=check.blank(setting.domain, point.x),

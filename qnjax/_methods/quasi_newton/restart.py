@@ -19,6 +19,7 @@ from qnjax._methods.quasi_newton.state import (
     OUTGROWN,
     PROBING,
     STARTING,
+    Given,
     QuasiNewtonState,
 )
 from qnjax._packing import together
@@ -122,10 +123,6 @@ def measured(
     )
 
 
-def _is_guessed(setting: Setting) -> bool:
-    return setting.saved is None and setting.H0 is None
-
-
 def guessed(
     model: Model, rule: Rule, setting: Setting, state: QuasiNewtonState
 ) -> QuasiNewtonState:
@@ -137,7 +134,7 @@ def guessed(
     )
     sizes, g = each(lambda a: jnp.where(jnp.isfinite(a), a, 0), (here.domain.sizes(here.x), here.g))
     guess = here.domain.scales(here.x, guess_scales(sizes, g, vec.zeros_like(g)))
-    scales = vec.select(starting & (setting.saved is None) | outgrown, guess, state.scales)
+    scales = vec.select(starting & ~state.given.scales | outgrown, guess, state.scales)
     sizes = each(lambda x, u: jnp.maximum(jnp.abs(x), u), sizes, scales)
     H0 = first_diagonal(model, sizes, g, model.first_step, level=starting)
     # Across a kink y is a jump and no curvature, and a matrix that rescales itself by it shrinks to
@@ -146,18 +143,16 @@ def guessed(
     probed, swept = state.mode == PROBING, isinstance(state.check, Sweep) and not model.dense
     stuck = probed & ~state.check.found_lower & swept & rule._suits_kinks
     unmeasured = probed & ~state.evidence.is_measured & ~state.event.done
-    guessing = unmeasured | outgrown | starting & _is_guessed(setting)
+    guessing = unmeasured | outgrown | starting & ~state.given.matrix
     curvature = vec.select(guessing, model.start(H0, ~stuck, state.curvature), state.curvature)
     return state._replace(scales=scales, curvature=curvature)
 
 
-def _radius(setting: Setting, starting: Array, fun: Scalar) -> Scalar:
+def _radius(given: Given, starting: Array, fun: Scalar, eps: float) -> Scalar:
     """The radius for `Rule._begin`."""
-    radius, saved = vec.either(starting, -1, 0, fun), setting.saved
-    if saved is None:
-        return radius
-    same_data = jnp.abs(fun - saved.fun) <= roundoff.noise(saved.fun, setting.eps)
-    return jnp.where(starting & same_data & (saved.radius > 0), saved.radius, radius)
+    same_data = jnp.abs(fun - given.fun) <= roundoff.noise(given.fun, eps)
+    resumed = starting & same_data & (given.radius > 0)
+    return jnp.where(resumed, given.radius, vec.either(starting, -1, 0, fun))
 
 
 def _course(state: QuasiNewtonState, predicted: Scalar) -> Course:
@@ -172,10 +167,9 @@ def aimed(
 ) -> QuasiNewtonState:
     """The state with the first trial of a descent, unless the solve is over."""
     starting, fun, here = state.mode == STARTING, state.point.fun, state.position(setting)
-    radius = _radius(setting, starting, fun)
+    radius = _radius(state.given, starting, fun, setting.eps)
     curvature, p, search = rule._begin(model, state.curvature, here, radius, state.p)
-    if _is_guessed(setting):
-        search = rule._distrust(search, starting)
+    search = rule._distrust(search, starting & ~state.given.matrix)
     return state._replace(
         p=p,
         search=search,

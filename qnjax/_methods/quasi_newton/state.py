@@ -10,7 +10,7 @@ from qnjax._domains.base import Position
 from qnjax._methods.family import Event, Setting
 from qnjax._methods.quasi_newton.descent import Course, Progress
 from qnjax._point import Point
-from qnjax._vectors import Vector
+from qnjax._vectors import Scalar, Vector
 from qnjax._verdict.evidence import Evidence
 from qnjax._verdict.krylov import Krylov
 from qnjax._verdict.probe import Candidate
@@ -24,6 +24,15 @@ Curvature = TypeVar("Curvature")
 Search = TypeVar("Search")
 
 
+class Given(NamedTuple):
+    """What the caller has supplied. As data, it lets fresh and resumed solves share a program."""
+
+    scales: Array  # Whether a saved state has.
+    matrix: Array  # Whether that or `hess_inv0` has.
+    fun: Scalar  # Of the saved state.
+    radius: Scalar  # Of its trust region, or 0.
+
+
 class QuasiNewtonState(NamedTuple, Generic[Curvature, Search]):
     point: Point
     p: Vector  # The trial is at x + αp, with the search's α while descending, and else with 1.
@@ -32,6 +41,7 @@ class QuasiNewtonState(NamedTuple, Generic[Curvature, Search]):
     scales: Vector  # How far each variable was expected to move, at the start.
     margins: Vector | None  # By how much to keep off each bound at which the gradient is false.
     mode: Array
+    given: Given
     course: Course
     progress: Progress
     check: Sweep | Krylov
