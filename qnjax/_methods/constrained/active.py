@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from qnjax import _vectors as vec
 from qnjax._domains.base import Face
-from qnjax._vectors import Matrix, Operator, Scalar, divide, matmul, matvec
+from qnjax._vectors import Matrix, Operator, Scalar, divide, matmul
 
 # Normals of length one are redundant if a singular value is under ε to this power. It is the error
 # that x itself may have, by which the normals of two forms of one constraint may differ.
@@ -53,7 +53,7 @@ class ActiveSet(Face):
         return cls(A, free, D, weights, normals, inverse, curvature, solved)
 
     def _normal_part(self, z: Array) -> Array:
-        return matvec(self.inverse, matvec(self.normals, z))
+        return matmul(self.inverse, matmul(self.normals, z))
 
     def expand(self, z: Array) -> Array:
         return self.D * (z - self._normal_part(z))
@@ -73,8 +73,8 @@ class ActiveSet(Face):
     def restoring(self, change: Array, held: Array | None) -> Array:
         """The shortest move that undoes a `change` of the constraints, as bounds move by `held`."""
         if held is not None:
-            return held + self.restoring(change + matvec(self.A, held), None)
-        return -self.D * matvec(self.inverse, self.weights * change)
+            return held + self.restoring(change + matmul(self.A, held), None)
+        return -self.D * matmul(self.inverse, self.weights * change)
 
     def balancing(self, v: Array) -> tuple[Array, Array, Scalar]:
         """The multipliers of the constraints and bounds that add up to v; its sum if unsolved."""

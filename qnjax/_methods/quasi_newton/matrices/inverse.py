@@ -10,7 +10,7 @@ from qnjax._formulas import RankTwo
 from qnjax._methods.quasi_newton.matrices import secant
 from qnjax._methods.quasi_newton.matrices.base import Measured, Step, usable
 from qnjax._methods.quasi_newton.matrices.broyden import WARM_UP, BroydenClass, BroydenStep
-from qnjax._vectors import Matrix, dot, masked, matvec, outer
+from qnjax._vectors import Matrix, dot, masked, matmul, matvec, outer
 
 
 class InverseState(NamedTuple):
@@ -37,6 +37,9 @@ class Inverse(BroydenClass):
 
     def solve(self, state: Any, v: Array) -> Array:
         return matvec(state.H, v)
+
+    def precondition(self, state: Any, v: Array) -> Array:
+        return matmul(state.H, v)  # The columns of a Jacobian share H.
 
     def update(self, state: Any, step: Step) -> Any:
         y = masked(step.free, step.y)
