@@ -14,13 +14,14 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
+	OPTIMIZE=1 $(PYTEST) -m "not slow" tests/verdict
 
 # An accelerator's jax is installed by hand, so this takes PYTHON as it is if that has the rest.
 # The processes share the device, and XLA optimizes as it does for users.
 READY = $(shell $(PYTHON) -c 'import equinox, optax, tqdm, xdist; print(1)' 2>/dev/null)
 test-device:
 	$(if $(READY),,$(MAKE) $(VENV)/.test)
-	XLA_PYTHON_CLIENT_PREALLOCATE=false XLA_FLAGS="--xla_backend_optimization_level=3 $$XLA_FLAGS" \
+	XLA_PYTHON_CLIENT_PREALLOCATE=false OPTIMIZE=1 \
 		$(if $(READY),$(PYTHON),$(BIN)/python) -m pytest -q -n auto --maxprocesses 8 \
 		--dist worksteal --durations 5 tests/test_device.py
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 from qnjax._inputs import cache
 from qnjax._inputs.programs import disk
@@ -27,8 +28,15 @@ print(sum("_step" in name for name in names), fit.success, *fit.params, *fit.std
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
+    """The package's cache, which is used only while JAX's own is off."""
     monkeypatch.setenv("QNJAX_CACHE_DIR", str(tmp_path / "cache"))
-    return tmp_path / "cache"
+    shared = os.environ["JAX_COMPILATION_CACHE_DIR"]
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    compilation_cache.set_cache_dir(None)
+    compilation_cache.reset_cache()
+    yield tmp_path / "cache"
+    compilation_cache.set_cache_dir(shared)
+    compilation_cache.reset_cache()
 
 
 def first(_, a, b):
@@ -110,8 +118,9 @@ def test_the_oldest_entries_make_room(folder, run, monkeypatch):
     assert not oldest.exists()
 
 
-def test_where_the_folder_is_and_how_to_turn_it_off(tmp_path, monkeypatch):
-    assert disk.folder() is None  # As `conftest.py` has it.
+def test_where_the_folder_is_and_how_to_turn_it_off(folder, tmp_path, monkeypatch):
+    monkeypatch.setenv("QNJAX_CACHE_DIR", "")
+    assert disk.folder() is None
     monkeypatch.delenv("QNJAX_CACHE_DIR")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     assert disk.folder() == tmp_path / "qnjax"
