@@ -24,23 +24,6 @@ def _(size: int, batched: Sequence[bool], flag: Array) -> tuple[Array, bool]:
     return in_any_lane(jnp.any(flag, axis=0)), False
 
 
-@jax.custom_batching.custom_vmap
-def in_every_lane(tree: Tree, others: Any) -> Tree:
-    """The tree. But if `vmap` maps any of the `others`, each lane gets a copy of its own.
-
-    The carry of a loop ends up so anyway, and JAX would trace the loop many times to find that out.
-    """
-    return tree
-
-
-@in_every_lane.def_vmap
-def _(size: int, batched: Sequence[Any], tree: Any, others: Any) -> tuple[Any, Any]:
-    def copies(leaf: Array, mapped: bool) -> Array:
-        return leaf if mapped else jnp.broadcast_to(leaf, (size, *jnp.shape(leaf)))
-
-    return jax.tree.map(copies, tree, batched[0]), jax.tree.map(lambda _: True, tree)
-
-
 def only_if(condition: Array, function: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`function()` if the condition holds. Under `vmap` it is skipped when no lane needs it."""
     anywhere = in_any_lane(condition)

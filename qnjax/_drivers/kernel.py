@@ -8,7 +8,6 @@ releases that `test_schedule.py` has passed with, and every other solve compiles
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,8 +21,8 @@ from qnjax._platforms import cpu_equations, is_cpu, present_devices
 
 UNTESTED = (0, 13)  # The first release of jax that is left alone.
 LARGEST = 4095  # From 4096 entries, XLA hands reductions to a library that a kernel cannot call.
-# From jax 0.12.2, XLA declines to make one kernel of a loop whose arrays reach 128 KiB.
-BLOCK_BYTES = 2**16
+# From this release, XLA declines to make one kernel of a long batch, and finds those within it.
+FINDS_ITS_OWN = (0, 12, 2)
 
 _OPERATIONS = frozenset(
     """
@@ -72,10 +71,9 @@ def compiler_options() -> dict[str, Any]:
     return {"xla_cpu_prefer_vector_width": 512} if wide and tested else {}
 
 
-def call(function: Callable[..., Any], *inputs: Array) -> Any:
+def call(function: Callable[..., Any], *inputs: Array, batch: bool = False) -> Any:
     """`function(*inputs)`, as one kernel."""
-
-    if jax.__version_info__ >= UNTESTED:
+    if jax.__version_info__ >= UNTESTED or batch and jax.__version_info__ >= FINDS_ITS_OWN:
         return function(*inputs)
 
     # The emitter aborts on an input that is unused. So each is read here, and the barrier keeps XLA
@@ -87,28 +85,3 @@ def call(function: Callable[..., Any], *inputs: Array) -> Any:
     outputs, read = jax.jit(whole)(*lax.optimization_barrier(inputs))
     read = set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier((outputs, read))[0]
-
-
-def in_blocks(function: Callable[[list[Array]], Any], arrays: list[Array], row: Any) -> Any:
-    """`function(arrays)`, taken a block of rows at a time so that each block can be a kernel.
-
-    The function must treat each row by itself. `row` has the types of one row of its result.
-    """
-    count = arrays[0].shape[0]
-    shapes = [(a.shape[1:], a.dtype) for a in arrays]
-    shapes += [(a.shape, a.dtype) for a in jax.tree.leaves(row)]
-    widest = max(math.prod(shape) * dtype.itemsize for shape, dtype in shapes)
-    if jax.export.is_symbolic_dim(count * widest) or count * widest <= BLOCK_BYTES:
-        return function(arrays)
-    blocks = math.ceil(count / max(BLOCK_BYTES // widest, 1))
-    size = math.ceil(count / blocks)
-
-    def block(k: Array, results: Any) -> Any:
-        first = k * size  # The slices and the updates alike move the last block back to fit.
-        part = function([lax.dynamic_slice_in_dim(a, first, size) for a in arrays])
-        return jax.tree.map(
-            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), results, part
-        )
-
-    blank = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), row)
-    return lax.fori_loop(0, blocks, block, blank)

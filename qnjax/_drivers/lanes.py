@@ -47,13 +47,13 @@ def solve_lanes(
         results = [single(*_lane(mapped, (problem, leaves), row)) for row in rows]
         return jax.tree.map(lambda *parts: jax.device_put(np.stack(parts)), *results)
     if known and jax.sharding.get_abstract_mesh().empty:
-        return _eagerly(_batched(run, mapped, eager=True), problem, leaves, own)
-    shared = problem.replanned(chunked=True), leaves
+        return _eagerly(_batched(run, mapped), problem, leaves, own)
+    shared, batched = (problem.replanned(chunked=True), leaves), compiled(_batched(run, mapped))
     if split := next((jax.typeof(a).sharding for a in own if is_sharded(a)), None):
         # JAX cannot map a loop over an explicit axis, so every device solves the whole batch.
-        results = _batched(run, mapped)(shared, list(map(replicated, own)))
+        results = batched(shared, list(map(replicated, own)))
         return jax.sharding.reshard(results, jax.NamedSharding(split.mesh, jax.P(split.spec[0])))
-    return _batched(run, mapped)(shared, own)
+    return batched(shared, own)
 
 
 def _check_size(problem: Problem, count: int) -> None:
@@ -71,7 +71,7 @@ def _lane(mapped: tuple[int, ...], shared: tuple, own: Sequence[Any]) -> tuple[P
 
 
 @functools.cache
-def _batched(run: Run, mapped: tuple[int, ...], eager: bool = False) -> Any:
+def _batched(run: Run, mapped: tuple[int, ...]) -> Any:
     def lane(shared: tuple[Problem, list[Array]], own: Sequence[Array]) -> Any:
         return run(*_lane(mapped, shared, own))
 
@@ -87,7 +87,7 @@ def _batched(run: Run, mapped: tuple[int, ...], eager: bool = False) -> Any:
         # Reverse mode solves each part again, or it would keep what all of them computed.
         return jax.lax.map(one if jaxpr.effects else jax.checkpoint(one), own, batch_size=size)
 
-    return compiled(batch, kernel.compiler_options() if eager else None)
+    return batch
 
 
 def _eagerly(batched: Any, problem: Problem, leaves: list[Array], own: list) -> Any:
@@ -105,12 +105,13 @@ def _eagerly(batched: Any, problem: Problem, leaves: list[Array], own: list) -> 
             finished = stack.enter_context(bar).update
         quiet = dataclasses.replace(reporter, progress=None)
         shared = problem.replanned(chunked=True, one_device=True, reporter=quiet), leaves
+        bound = Bound(batched, shared, options=kernel.compiler_options())
         if reporter.callback:  # It need not be safe in threads, and would hear of any padding.
             devices = devices[:1]
             size = pieces.best_size(count, lane_bytes, work, devices, padded=False)
         else:
-            sizes = Bound(batched, shared, shared=False).notes.setdefault("sizes", pieces.Sizes())
+            sizes = bound.executables.notes.setdefault("sizes", pieces.Sizes())
             size = sizes.choose(count, lane_bytes, work, devices)
             if platforms.is_cpu(devices[0]):  # A core has a piece at hand while one is stored.
                 devices = 2 * devices
-        return workers.share_out(batched, shared, own, size, devices, finished)
+        return workers.share_out(bound, own, size, devices, finished)

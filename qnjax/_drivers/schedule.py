@@ -11,18 +11,18 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 from jax import Array, lax
 from jax.extend import core
 
 from qnjax import _platforms as platforms
-from qnjax._branches import in_every_lane
 from qnjax._drivers import kernel, loop, memory, pool, reductions
-from qnjax._drivers.iteration import Outcome, finish, start
+from qnjax._drivers.iteration import Outcome, finish
 from qnjax._drivers.problem import Problem
 from qnjax._host import standard_promotion
 from qnjax._inputs.programs import varying
-from qnjax._vectors import Vector, flatten
+from qnjax._vectors import Vector, each, flatten
 
 Solve = Callable[..., Outcome]
 
@@ -40,83 +40,61 @@ def _plain(problem: Problem, x: Vector) -> Outcome:
 
 
 def _own_rule(whole: Solve, rule: Callable[..., Outcome]) -> Solve:
-    """`whole`, for which `vmap` calls `rule(batched, *leaves)`."""
+    """`whole`, for which `vmap` calls `rule(count, own, joined)`.
+
+    `own` are the arrays that are batched, and `joined` puts a row of each back among the others.
+    """
     scheduled = jax.custom_batching.custom_vmap(whole)
 
     @scheduled.def_vmap
     @standard_promotion()
-    def _(size: int, batched: Sequence[bool], *leaves: Array) -> tuple[Outcome, Any]:
-        outcomes = rule(batched, *leaves)
+    def _(count: int, batched: list[bool], *leaves: Array) -> tuple[Outcome, Any]:
+        own, others = eqx.partition(list(leaves), batched)
+        outcomes = rule(count, own, lambda rows: eqx.combine(rows, others))
         return outcomes, jax.tree.map(lambda _: True, outcomes)
 
     return scheduled
 
 
-def _split(batched: Sequence[bool], leaves: Sequence[Array]) -> tuple[list[Array], Callable]:
-    """The arrays that are batched, and what puts a row of each back among the others."""
-
-    def joined(rows: Sequence[Any]) -> list[Array]:
-        mine = iter(rows)
-        return [next(mine) if b else a for a, b in zip(leaves, batched, strict=True)]
-
-    return [a for a, b in zip(leaves, batched, strict=True) if b], joined
+def _exceeds(count: int, most: int) -> bool:
+    return not jax.export.is_symbolic_dim(count) and count > most
 
 
-def _in_one_kernel(solve: Solve, for_many: Callable[[], Solve | None] = lambda: None) -> Solve:
-    """`for_many()` gives the same solve in a form that suits a long batch better, if it has one."""
+def _in_one_kernel(solve: Solve, for_many: Callable[[], Solve], batch: bool = False) -> Solve:
+    """`for_many()` gives the same solve in a form that suits a long batch better."""
 
-    def rule(batched: Sequence[bool], *leaves: Array) -> Outcome:
-        own, joined = _split(batched, leaves)
-        count = own[0].shape[0]
-        many = not jax.export.is_symbolic_dim(count) and count >= LONG_BATCH
-        one = (for_many() if many else None) or solve
+    def rule(count: int, own: list, joined: Callable) -> Outcome:
+        one = for_many() if _exceeds(count, LONG_BATCH - 1) else solve
 
         def in_turn(*leaves: Array) -> Outcome:
-            own, joined = _split(batched, leaves)
-            return lax.map(lambda rows: one(*joined(rows)), own)
+            mine, others = eqx.partition(list(leaves), [a is not None for a in own])
+            return lax.map(lambda rows: one(*eqx.combine(rows, others)), mine)
 
-        lane = joined([jax.ShapeDtypeStruct(a.shape[1:], a.dtype) for a in own])
-        block = _in_one_kernel(in_turn)
-        return kernel.in_blocks(lambda rows: block(*joined(rows)), own, jax.eval_shape(one, *lane))
+        return _in_one_kernel(in_turn, lambda: in_turn, batch=True)(*joined(own))
 
-    return _own_rule(functools.partial(kernel.call, solve), rule)
+    return _own_rule(functools.partial(kernel.call, solve, batch=batch), rule)
 
 
 def _in_a_pool(solve: Solve, tree: Any, lanes: Callable[[], int]) -> Solve:
-    def rule(batched: Sequence[bool], *leaves: Array) -> Outcome:
-        own, joined = _split(batched, leaves)
-        count = own[0].shape[0]
-        if jax.export.is_symbolic_dim(count) or count <= (width := lanes()):
+    def rule(count: int, own: list, joined: Callable) -> Outcome:
+        if not _exceeds(count, width := lanes()):
             return jax.vmap(lambda rows: solve(*joined(rows)))(own)
-        return pool.solve(lambda i: tree.unflatten(joined([a[i] for a in own])), count, width)
+        return pool.solve(lambda i: tree.unflatten(joined(each(lambda a: a[i], own))), count, width)
 
     return _own_rule(solve, rule)
 
 
-def _traced(tree: Any, leaves: Sequence[Any]) -> tuple[Solve, Any, Any]:
-    """The solve as a function of the leaves of (problem, x), its jaxpr, and its result's tree."""
-
-    @jax.jit  # Traced once for all its uses, and forgotten with this solve.
-    def solve(*leaves: Array) -> Outcome:
-        problem, x = tree.unflatten(leaves)
-        return finish(problem, loop.proceed(problem, in_every_lane(start(problem, x), leaves)))
-
-    jaxpr, outcome = jax.make_jaxpr(solve, return_shape=True)(*leaves)
-    return solve, jaxpr, jax.tree.structure(outcome)
+def _traced(tree: Any, leaves: Sequence[Any]) -> tuple[Solve, Any]:
+    """The solve as a function of the leaves of (problem, x), and its trace."""
+    # The `jit` is traced once for all its uses, and forgotten with this solve.
+    solve = jax.jit(lambda *leaves: _plain(*tree.unflatten(leaves)))
+    return solve, solve.trace(*leaves)
 
 
-def _for_a_kernel(jaxpr: Any, outcome: Any) -> Solve:
-    flat = core.jaxpr_as_fun(reductions.by_rows(jaxpr))
+def _for_a_kernel(traced: Any) -> Solve:
+    flat = core.jaxpr_as_fun(reductions.by_rows(traced.jaxpr))
+    outcome = flatten(traced.out_info)[1]
     return lambda *leaves: outcome.unflatten(flat(*leaves))
-
-
-def _for_a_long_batch(tree: Any, types: Sequence[Any]) -> Solve | None:
-    problem, x = tree.unflatten(types)
-    family = problem.family.for_long_batch()
-    if family is problem.family:
-        return None
-    other = jax.tree.structure((dataclasses.replace(problem, family=family), x))
-    return _for_a_kernel(*_traced(other, types)[1:])
 
 
 def run(problem: Problem, x: Vector) -> Outcome:
@@ -126,11 +104,18 @@ def run(problem: Problem, x: Vector) -> Outcome:
     if not (unsharded or plan.chunked) or plan.reporter.callback or plan.reporter.progress:
         return _plain(problem, x)
     leaves, tree = flatten((problem, x))
-    solve, jaxpr, outcome = _traced(tree, leaves)
+    solve, traced = _traced(tree, leaves)
+    jaxpr = traced.jaxpr
     if plan.chunked:
         memory.check_fits(jaxpr, plan.max_bytes)
     if jaxpr.effects or varying.inside():
         return solve(*leaves)
+
+    def for_many() -> Solve:
+        if (family := problem.family.for_long_batch()) is problem.family:
+            return _for_a_kernel(traced)
+        other = jax.tree.structure((dataclasses.replace(problem, family=family), x))
+        return _for_a_kernel(_traced(other, jaxpr.in_avals)[1])
 
     def cpu_lanes() -> int:
         return min(CPU_LANES, memory.lanes(memory.lane_bytes(jaxpr.jaxpr), platforms.cpu_memory()))
@@ -139,8 +124,7 @@ def run(problem: Problem, x: Vector) -> Outcome:
         return memory.lanes(TURNS * memory.lane_bytes(jaxpr.jaxpr), platforms.accelerator_memory())
 
     if unsharded and kernel.suits(jaxpr):
-        for_many = functools.partial(_for_a_long_batch, tree, jaxpr.in_avals)
-        cpu = _in_one_kernel(_for_a_kernel(jaxpr, outcome), for_many)
+        cpu = _in_one_kernel(_for_a_kernel(traced), for_many)
     else:
         cpu = _in_a_pool(solve, tree, cpu_lanes)
     accelerator = _in_a_pool(solve, tree, accelerator_lanes) if plan.chunked else solve

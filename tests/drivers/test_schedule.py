@@ -127,17 +127,6 @@ def test_products_by_rows_are_numpys(shapes):
     assert_array_equal(core.jaxpr_as_fun(jaxpr)(a, b)[0], np.tensordot(a, b, (-1, -1)), strict=True)
 
 
-@pytest.mark.parametrize(("count", "width"), [(0, 64), (128, 64), (1001, 64), (3, 10_000)])
-def test_blocks_cover_every_row_and_are_small(count, width):
-    def function(arrays):
-        assert len(arrays[0]) == 1 or arrays[0].nbytes <= kernel.BLOCK_BYTES
-        return {"sum": arrays[0].sum(axis=1) + arrays[1]}
-
-    a, b = np.arange(count * width, dtype=float).reshape(count, width), np.arange(count)
-    row = {"sum": jax.ShapeDtypeStruct((), float)}
-    assert_array_equal(kernel.in_blocks(function, [a, b], row)["sum"], a.sum(axis=1) + b)
-
-
 @pytest.mark.parametrize("solver", ["bfgs", "lbfgs", "least_squares", "sqp"])
 def test_what_is_lowered_here_for_an_accelerator_is_what_one_would_run(solver):
     def operations():

@@ -74,9 +74,9 @@ class Evaluator:
             host.use(objective.function.arguments)
         planes = {name: replaced(getattr(objective, name), host=None) for name in self.hosts}
         self.objective = jax.tree.map(_placed, replaced(objective, **planes))
-        self._evaluate = Bound(_evaluate, self.objective, shared=False)
+        self._evaluate = Bound(_evaluate, self.objective)
         self._reduced = Bound(_reduced, None, shared=True)
-        self.notes = self._evaluate.notes
+        self.notes = self._evaluate.executables.notes
         if "outline" not in self.notes:
             self.notes["outline"] = Outline.of(self.objective, leaves)
         self.outline: Outline = self.notes["outline"]
@@ -105,16 +105,16 @@ class Evaluator:
         return replaced(self.objective, **planes)
 
     def _alone(self, x: Vector) -> tuple[Any, dict[str, Any] | None]:
-        return (Bound(_evaluate, self.at(x), shared=False) if self.hosts else self._evaluate)(x)
+        return (Bound(_evaluate, self.at(x)) if self.hosts else self._evaluate)(x)
 
     @functools.cached_property
     def _product(self) -> Bound:
-        return Bound(_product, self.objective, shared=False)
+        return Bound(_product, self.objective)
 
     def product(self, request: Request) -> Product:
         if not self.hosts:
             return self._product(request)
-        found = Bound(_product, self.at(request.x), shared=False)(request)
+        found = Bound(_product, self.at(request.x))(request)
         noise = self.hosts["function"].noise if "function" in self.hosts else 0
         return found._replace(noise=np.asarray(noise, found.noise.dtype))
 
@@ -129,7 +129,7 @@ class Evaluator:
         if "function" in self.hosts and isinstance(self.objective, Squares):
             return self._with_noise(evaluation, x)
         if not self.hosts and self.objective.lacks_slopes(evaluation):
-            return Bound(_mended, self.objective, shared=False)(x)
+            return Bound(_mended, self.objective)(x)
         return evaluation
 
     def _with_noise(self, evaluation: Any, x: Array) -> Any:
@@ -137,7 +137,7 @@ class Evaluator:
         objective, model, changes = self.objective, evaluation.model, [0.0]
         for constants in self.hosts["function"].shaken(_point(x)):
             other = replaced(objective, function=replaced(objective.function, constants=constants))
-            found, _ = Bound(_evaluate, other, shared=False)(x)
+            found, _ = Bound(_evaluate, other)(x)
             fun = found.model.point.fun if hasattr(found, "model") else found.fun
             changes.append(abs(float(fun) - float(model.point.fun)))
         self.is_noisy = max(changes) > float(negligible_gain(model.point.fun, objective.eps))
@@ -155,7 +155,7 @@ class Evaluator:
     def hessian(self, x: Array) -> Matrix:
         if "function" in self.hosts:
             return jax.device_put(self.hosts["function"].hessian(joined([x])))
-        return Bound(_hessian, self.objective, shared=False)(x)
+        return Bound(_hessian, self.objective)(x)
 
     def fields(self, solution: Point, duals: Duals | None) -> dict[str, Any]:
         """All that the objective adds to the result."""
@@ -165,4 +165,4 @@ class Evaluator:
         if not kind.fields_evaluate:
             return Bound(_fields, without_functions(objective), shared=True)(solution, duals)
         fields = None if kind.alone is Objective.alone else self._alone(solution.x)[1]
-        return fields or Bound(_fields, self.at(solution.x), shared=False)(solution, duals)
+        return fields or Bound(_fields, self.at(solution.x))(solution, duals)

@@ -51,7 +51,7 @@ def _stage(problem: Problem, carry: Carry, until: Array) -> Carry:
 def run(solver: Solver, objective: Objective, carry: Carry, nfev: int) -> Carry:
     """The carry at the end of the solve, from one that has had `nfev` evaluations."""
     problem = replaced(solver.problem, objective=objective)
-    stage = Bound(_stage, problem, shared=False, donate=solver.large, optimized=True)
+    stage = Bound(_stage, problem, donate=solver.large, options={})
     count = GROWTH
     while True:
         began, nfev = perf_counter(), min(nfev + count, _MOST)

@@ -76,8 +76,7 @@ def _restart(solver: Solver, evaluate: Evaluator, carry: Carry) -> Cursor:
 
 def _iterate(solver: Solver, evaluate: Evaluator, reports: Reports | None) -> Carry:
     """The carry at the end of the solve."""
-    key = solver.step.code, solver.restart.code
-    usage = evaluate.notes.setdefault(key, fused.Usage())
+    usage = evaluate.notes.setdefault(solver.step.executables, fused.Usage())
     (carry, trial), phase, nfev = solver.start, RUNNING, 0
     fusable = not reports and not evaluate.hosts
     while phase == RUNNING:
@@ -174,5 +173,5 @@ class Solve:
         """`function(objective, x)`, which may evaluate the objective at x, the result's leaves."""
         evaluate = self._evaluate
         objective = evaluate.at(self._problem.layout.pack(x)) if evaluate.hosts else None
-        bound = Bound(function, objective or evaluate.objective, shared=False)
+        bound = Bound(function, objective or evaluate.objective)
         return jax.block_until_ready(bound(x))

@@ -16,8 +16,7 @@ from qnjax._drivers import iteration, solve
 from qnjax._drivers.eager.outline import Outline, replaced
 from qnjax._drivers.iteration import Carry, Checking
 from qnjax._drivers.problem import Origin, Problem
-from qnjax._inputs.cache import Bound
-from qnjax._inputs.tracing import Traced
+from qnjax._inputs.cache import Bound, programs
 from qnjax._point import Duals, Point, Product, Request
 from qnjax._reports.reporter import Reporter
 from qnjax._vectors import Matrix, Vector
@@ -109,10 +108,6 @@ def _uniform(limits: Limits, dtype: np.dtype) -> Limits:
     return limits._replace(gtol=gtol, ftol=ftol, xtol=xtol)
 
 
-def _is_traced(node: Any) -> bool:
-    return isinstance(node, Traced)
-
-
 class Solver:
     """The programs of one solve.
 
@@ -128,7 +123,7 @@ class Solver:
         plan = dataclasses.replace(problem.plan, reporter=Reporter(), starts=0)
         problem = replaced(problem, objective=outline, plan=plan)
         # A preconditioner is a function of the user's.
-        shared = not any(map(_is_traced, jax.tree.leaves(problem.family, is_leaf=_is_traced)))
+        shared = not programs(problem.family)
         self.start, domain, H0, warm, origin = Bound(_begin, problem, shared=shared)(
             leaves, hessian
         )

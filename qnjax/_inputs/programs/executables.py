@@ -1,6 +1,6 @@
 """A jitted function for eager calls, which compiles with the least wait that its size allows."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -45,15 +45,20 @@ def _ready(function: Any) -> Future:
 
 
 class Executables:
-    """`jitted`, compiled for each signature that it is called with."""
+    """`jitted`, compiled for each signature that it is called with.
 
-    def __init__(self, jitted: Any, work: Callable[[], int], source: Any = None) -> None:
-        """`work` is the size of the user's functions in it.
+    Attributes:
+        notes: What a caller keeps for as long as these are kept.
+    """
 
-        If it holds none, `source` has all that it was made from.
+    def __init__(self, jitted: Any, work: int, options: Any, source: Any) -> None:
+        """`work` is the size of the user's functions in it, and `options` are the compiler's.
+
+        If it holds no such function, `source` has all that it was made from.
         """
-        self._jitted, self._work, self._source = jitted, work, source
+        self.jitted, self._work, self._options, self._source = jitted, work, options, source
         self._found: dict[Hashable, Future] = {}
+        self.notes: dict[Any, Any] = {}
 
     def begin(self, *args: Any) -> Future:
         """Starts to compile for these arguments. The future has the function to call with them.
@@ -69,7 +74,7 @@ class Executables:
             or not jax.sharding.get_abstract_mesh().empty
             or any(map(_is_placed, leaves))
         ):
-            return _ready(self._jitted)
+            return _ready(self.jitted)
         key = tree, tuple(map(_type, leaves)), tuple(settings.values())
         if key not in self._found:
             self._found[key] = self._compile(args, key)
@@ -77,12 +82,13 @@ class Executables:
 
     def _compile(self, args: tuple, key: Hashable) -> Future:
         size = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args))
-        quick = size <= SMALL and self._work() <= LIGHT and is_cpu(present_devices()[0])
-        options, place, in_tree = QUICK if quick else {}, disk.folder(), flatten((args, {}))[1]
+        quick = size <= SMALL and self._work <= LIGHT and is_cpu(present_devices()[0])
+        options = QUICK if quick and self._options is None else self._options or {}
+        place, in_tree = disk.folder(), flatten((args, {}))[1]
         known = place and self._source and disk.by_inputs(place, options, (self._source, key))
         if known and (compiled := disk.read(known, in_tree)):
             return _ready(compiled)
-        lowered = self._jitted.lower(*args)
+        lowered = self.jitted.lower(*args)
         text = lowered.as_text() if place else ""
         fits = (0 if self._source else LONG) <= len(text) <= TOO_LONG
         if not (place and fits) or any(word in text for word in _LOCAL):
@@ -98,6 +104,3 @@ class Executables:
             return compiled
 
         return _BACKGROUND.submit(compile)
-
-    def __call__(self, *args: Any) -> Any:
-        return self.begin(*args).result()(*args)

@@ -93,7 +93,7 @@ def _agree(traced: Traced, plain: Plain, x: np.ndarray, here: _Called | None, sl
 
     def both(point: np.ndarray, called: _Called) -> tuple:
         program, numbers = _lifted(called.rest)
-        run = Bound(_run, (traced, _Static(program)), shared=False)
+        run = Bound(_run, (traced, _Static(program)))
         rest, *found = jax.device_get(
             run(numbers, leaves(point), leaves(near - x) if slopes else None)
         )
