@@ -110,10 +110,9 @@ class Rotations(Stiefel):
         return jnp.append(signs[:-1], last)
 
 
-# With 0, the metric of `PositiveDefinite` is the affine-invariant one. That puts the singular
-# matrices infinitely far away, and a solve that strays near them stays there: it missed 6 of 16
-# minimizers of ‖X − A‖² with cond A of 10⁴ or 10⁵, where 0.1 misses 2 of 200. It costs 2.5
-# times the evaluations for a covariance whose correlations have cond 10⁵.
+# With 0, the metric of `PositiveDefinite` would be the affine-invariant one. That puts the singular
+# matrices infinitely far away, so a solve that strays near them stays there. The floor keeps them
+# at a finite distance, at the price of more steps where the answer is itself nearly singular.
 FRAME_FLOOR = 0.1
 # No step goes to a matrix whose condition number is within this factor of 1/ε.
 SINGULAR = 4

@@ -10,6 +10,8 @@ from qnjax._inputs import checks
 from qnjax._methods.quasi_newton.matrices.limited import Limited, PairsState
 from qnjax.optax._parameters import Parameters
 
+MEMORY = 10  # The pairs that optax keeps by default.
+
 
 def check_range(name: str, value: Any, below: float = float("inf")) -> None:
     """A traced value passes, so that `vmap` and `optax.inject_hyperparams` can set it."""

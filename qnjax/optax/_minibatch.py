@@ -20,17 +20,25 @@ from jax.typing import ArrayLike
 from qnjax import _vectors as vec
 from qnjax._methods.quasi_newton.matrices.limited import PairsState
 from qnjax._vectors import Scalar, Vector, divide
-from qnjax.optax._arguments import check_range, check_rate, limited_model, rate_at, trainable, whole
+from qnjax.optax._arguments import (
+    MEMORY,
+    check_range,
+    check_rate,
+    limited_model,
+    rate_at,
+    trainable,
+    whole,
+)
 from qnjax.optax._conjugates import nearer
 from qnjax.optax._parameters import Parameters
 from qnjax.optax._preconditioner import Preconditioner, initial_matrix, rms
-from qnjax.optax._states import fitted, mappable
+from qnjax.optax._states import counted, fitted, mappable
 
 VERSION = 2
 # Each running mean covers this fraction of the steps so far, up to the longest.
 GRADIENT_SPAN, SQUARE_SPAN, POSITION_SPAN = 1 / 11, 1 / 8, 1 / 5
 LONGEST_SPAN = 1000
-# β over `momentum`. With β at 0.9, too little of the newest gradient damps a stiff direction.
+# β over `momentum`. It leaves enough of the newest gradient to damp a stiff direction.
 MEAN_SHARE = 0.8
 WARM_UP = 50  # Steps over which the length rises to its full size, while the first pairs come in.
 # The length is this fraction of the size of the parameters, times the cube root of the rate. Adam's
@@ -46,11 +54,12 @@ LONGEST_DIRECTION = 0.2
 FIRST_LENGTH = 0.1  # Before the first pair, at rate 1, as a fraction of the size of the parameters.
 # x − x̄ shrinks as this power of the rate. Linear models gain by that, and networks lose by more.
 PULL = 0.75
-DECADES = 20  # Of lengths that are tried for a first pair that stands clear of round-off.
+CLEAR = 0.75  # A relative change of ε to this power stands clear of round-off.
+DECADES = 20  # Of lengths that are tried for a first pair that does.
 PROBE_STEPS = 8  # A pair reaches over this many steps, and so sees past the kinks of a relu.
 # A step reads each pair four times, which in a large network soon costs more than the gradient.
 # The state keeps the rows that are not used, since their number is part of the file format.
-MEMORY, LARGE_MEMORY, LARGE = 10, 2, 20_000
+LARGE_MEMORY, LARGE = 2, 20_000
 
 
 class MinibatchState(NamedTuple):
@@ -118,7 +127,7 @@ def _pair(
 ) -> tuple[Vector, Vector]:
     """A step s along −p that ends at the parameters, and the gradient where it starts."""
     # Over a shorter step than this, y is mostly round-off.
-    shortest = divide(params.eps**0.75 * rms(params.x), rms(p))
+    shortest = divide(params.eps**CLEAR * rms(params.x), rms(p))
     before = params.moved(vec.scale(jnp.maximum(PROBE_STEPS * length, shortest), p))
     return vec.subtract(params.x, params.pack(before)), gradient(before)
 
@@ -177,7 +186,7 @@ def minibatch_lbfgs(
         params, like = Parameters.of(params, flat=False), getattr(state, "curvature", None)
         state = fitted(state, lambda: _blank(params, memory, like))
         if not params.layout.size:
-            return updates, state._replace(count=optax.safe_increment(state.count))
+            return updates, counted(state)
         loss, g = params.loss(value_fn, extra_args), params.read(updates, "updates")
         x, dtype = params.x, params.layout.dtype
         state = _migrated(state, x)
@@ -209,7 +218,7 @@ def minibatch_lbfgs(
             s, before = _pair(params, p, length, gradient)
             # Earlier links of a chain may have changed `updates`; a pair needs the true gradient.
             y = vec.subtract(g if grad is None else nearer(params, grad, before), before)
-            lost = (H.stiffness == 0) & (rms(y) <= params.eps**0.75 * rms(before))
+            lost = (H.stiffness == 0) & (rms(y) <= params.eps**CLEAR * rms(before))
             return s, vec.masked_by(~lost, y)
 
         m, beta = blend(state.momentum, g, GRADIENT_SPAN), MEAN_SHARE * jnp.asarray(momentum, dtype)

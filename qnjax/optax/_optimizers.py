@@ -17,12 +17,12 @@ from qnjax._methods.quasi_newton.searches.base import LineSearch
 from qnjax._methods.quasi_newton.searches.zoom import Zoom
 from qnjax._vectors import Scalar, Vector
 from qnjax.optax import _scaling
-from qnjax.optax._arguments import check_positive, check_rate, rate_at, trainable
+from qnjax.optax._arguments import MEMORY, check_positive, check_rate, rate_at, trainable
 from qnjax.optax._conjugates import oriented
 from qnjax.optax._parameters import Parameters
 from qnjax.optax._scaling import Scaling, ScalingState, Searched
 from qnjax.optax._search import Searcher, Start, differs
-from qnjax.optax._states import expose, mappable, typed
+from qnjax.optax._states import counted, expose, mappable, typed
 
 Search: TypeAlias = LineSearch | optax.GradientTransformation | None
 _ZOOM = Zoom()
@@ -58,12 +58,6 @@ class OptimizerState(NamedTuple):
 def _check(state: Any) -> None:
     if not isinstance(state, OptimizerState):
         raise TypeError(f"`state` must come from this optimizer, not be a {type(state).__name__}.")
-
-
-def _idle(state: OptimizerState) -> OptimizerState:
-    """The next state where a mask has left nothing to train."""
-    count = optax.safe_increment(state.scaling.count)
-    return state._replace(scaling=state.scaling._replace(count=count))
 
 
 def _value_dtype(state: OptimizerState, value: Scalar) -> Any:
@@ -139,7 +133,7 @@ def _with_own_search(
             )
         _check(state)
         if not params.layout.size:
-            return updates, _idle(state)
+            return updates, state._replace(scaling=counted(state.scaling))
         loss, last = params.loss(value_fn, extra_args), state.search
         before, dtype = scaling.checked(state.scaling, params), _value_dtype(state, value)
         ascent, g = oriented(params, updates, grad, loss, last.grad)
@@ -207,7 +201,7 @@ def _with_optax_search(
         layout = params.layout
         _check(state)
         if not layout.size:
-            return updates, _idle(state)
+            return updates, state._replace(scaling=counted(state.scaling))
         ascent = params.read(updates, "updates")
         if given is not None and "value_fn" in extra_args:
             # optax takes only arrays, so it sees only the trained leaves.
@@ -271,7 +265,7 @@ def _optimizer(
 
 def lbfgs(
     learning_rate: optax.ScalarOrSchedule | None = None,
-    memory_size: int = 10,
+    memory_size: int = MEMORY,
     scale_init_precond: bool = True,
     linesearch: Search = _ZOOM,
     *,
@@ -317,7 +311,7 @@ def lbfgs(
 
 def bfgs(
     learning_rate: optax.ScalarOrSchedule | None = None,
-    memory_size: int = 10,
+    memory_size: int = MEMORY,
     scale_init_precond: bool = True,
     linesearch: Search = _ZOOM,
     *,

@@ -8,7 +8,6 @@ and Günter, 2007). The constants were searched for together with those of `_min
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,7 +17,7 @@ from qnjax._methods.quasi_newton.matrices.limited import Limited, PairsState
 from qnjax._vectors import Scalar, Vector, divide, dot, each
 
 # D is Adam's 1/√v between these multiples of the typical v, and level below. Above, it is 1/v, as
-# the inverse Hessian is for a column in large units. With 1/√v there, raw columns take far longer.
+# the inverse Hessian is for a column in large units.
 QUIET, LOUD = 0.002, 20
 # The initial matrix over the inverse of the stiffness. So a pair shortens the steps along a stiff
 # direction more readily than it lengthens those along a flat one, of which a batch knows less.
@@ -27,28 +26,17 @@ BOOST = 6
 # and so how much noise along y the matrix turns into steps along s.
 ALIGNMENT = 0.2
 STIFFNESS_DECAY = 0.85  # One pair's stiffness is mostly chance; this averages about seven.
-# Logarithms are slow, so in a leaf of this size the typical v is from every so many columns.
-SAMPLED, STRIDE = 10_000, 7
 
 
 def rms(v: Vector) -> Scalar:
     return vec.norm(v) / vec.size(v) ** 0.5
 
 
-def _log_sums(v: Array) -> Array:
-    """The sum of the logarithms of the positive entries, and their number, from a sample."""
-    wide = v.size >= SAMPLED and v.shape[-1] >= STRIDE**2
-    # JAX cannot slice along an explicit axis of a mesh.
-    sample = v[..., ::STRIDE] if wide and not jax.typeof(v).sharding.mesh.explicit_axes else v
-    heard = sample > 0
-    sums = jnp.sum(jnp.log(jnp.where(heard, sample, 1))), jnp.sum(heard, dtype=v.dtype)
-    return jnp.stack(sums) * (v.size / sample.size)
-
-
 def initial_matrix(v: Vector) -> Vector:
     """D, scaled so that D√v has a root mean square of 1."""
-    logarithms, heard = jnp.stack([_log_sums(leaf) for leaf in v]).sum(0)
-    scale = jnp.exp(-divide(logarithms, heard))
+    # The typical v is the geometric mean of the positive entries.
+    logarithms = vec.total(each(lambda a: jnp.log(jnp.where(a > 0, a, 1)), v))
+    scale = jnp.exp(-divide(logarithms, vec.total(each(jnp.sign, v))))
 
     def entry(a: Array) -> Array:
         relative = a * scale + QUIET

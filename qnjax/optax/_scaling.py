@@ -14,10 +14,10 @@ from qnjax._inputs import checks
 from qnjax._methods.quasi_newton.matrices.base import Model, Step
 from qnjax._methods.quasi_newton.scales import first_diagonal, guess_scales
 from qnjax._vectors import Operator, Scalar, Vector
-from qnjax.optax._arguments import limited_model, whole
+from qnjax.optax._arguments import MEMORY, limited_model, whole
 from qnjax.optax._dense import Packing
 from qnjax.optax._parameters import Parameters
-from qnjax.optax._states import fitted, mappable
+from qnjax.optax._states import counted, fitted, mappable
 
 VERSION = 2  # In version 1, a large dense matrix held nothing in its corner.
 # The first trial of a restart moves x by this fraction: far above round-off in g, yet local.
@@ -190,7 +190,7 @@ def _transformation(scaling: Scaling) -> optax.GradientTransformation:
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, ScalingState]:
         params = scaling.parameters(params)
         if not params.layout.size:
-            return updates, state._replace(count=optax.safe_increment(state.count))
+            return updates, counted(state)
         state = scaling.checked(state, params)
         Hg, state = scaling.direction(state, params, params.read(updates, "updates"))
         return params.updates(Hg, updates), state
@@ -199,7 +199,7 @@ def _transformation(scaling: Scaling) -> optax.GradientTransformation:
 
 
 def scale_by_lbfgs(
-    memory_size: int = 10,
+    memory_size: int = MEMORY,
     scale_init_precond: bool = True,
     *,
     hess_inv0: Callable[[Any], Any] | None = None,

@@ -32,6 +32,11 @@ def fitted(state: State, fresh: Callable[[], Any]) -> State:
     return state
 
 
+def counted(state: Any) -> Any:
+    """The next state where a mask has left nothing to train."""
+    return state._replace(count=optax.safe_increment(state.count))
+
+
 def typed(leaf: Any, like: Any) -> Array:
     """`leaf`, in the dtype of `like` if it has none of its own."""
     return jnp.asarray(leaf, like.dtype) if jax.typeof(leaf).weak_type else leaf
