@@ -7,7 +7,7 @@ its emitter for such loops lacks some operations. So it is set only for the oper
 releases that `test_schedule.py` has passed with, and every other solve compiles as usual.
 """
 
-import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -21,8 +21,8 @@ from qnjax._platforms import cpu_equations, is_cpu, present_devices
 
 UNTESTED = (0, 13)  # The first release of jax that is left alone.
 LARGEST = 4095  # From 4096 entries, XLA hands reductions to a library that a kernel cannot call.
-# From this release, XLA declines to make one kernel of a long batch, and finds those within it.
-FINDS_ITS_OWN = (0, 12, 2)
+# From jax 0.12.2, XLA declines to make one kernel of a loop whose arrays reach 128 KiB.
+BLOCK_BYTES = 2**16
 
 _OPERATIONS = frozenset(
     """
@@ -39,9 +39,8 @@ _OPERATIONS = frozenset(
 )
 
 
-@functools.lru_cache(256)
 def _fits(aval: Any) -> bool:
-    real = jnp.issubdtype(aval.dtype, jnp.integer) or aval.dtype in (bool, "float32", "float64")
+    real = getattr(aval.dtype, "char", "key") in np.typecodes["AllInteger"] + "?fd"
     return real and isinstance(aval.size, int) and aval.size <= LARGEST  # It may be symbolic.
 
 
@@ -71,9 +70,10 @@ def compiler_options() -> dict[str, Any]:
     return {"xla_cpu_prefer_vector_width": 512} if wide and tested else {}
 
 
-def call(function: Callable[..., Any], *inputs: Array, batch: bool = False) -> Any:
+def call(function: Callable[..., Any], *inputs: Array) -> Any:
     """`function(*inputs)`, as one kernel."""
-    if jax.__version_info__ >= UNTESTED or batch and jax.__version_info__ >= FINDS_ITS_OWN:
+
+    if jax.__version_info__ >= UNTESTED:
         return function(*inputs)
 
     # The emitter aborts on an input that is unused. So each is read here, and the barrier keeps XLA
@@ -85,3 +85,26 @@ def call(function: Callable[..., Any], *inputs: Array, batch: bool = False) -> A
     outputs, read = jax.jit(whole)(*lax.optimization_barrier(inputs))
     read = set_xla_metadata(read, xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier((outputs, read))[0]
+
+
+def in_blocks(function: Callable[[Any], Any], count: int, arrays: Any, row: Any) -> Any:
+    """`function(arrays)`, taken a block of its rows at a time so that each can be a kernel.
+
+    The function must treat each row by itself. `row` has the types of one row of its result.
+    """
+    blank = jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), row)
+    every = jax.tree.leaves((arrays, blank))
+    widest = max(math.prod(a.shape[1:]) * a.dtype.itemsize for a in every)
+    if jax.export.is_symbolic_dim(count * widest) or count * widest <= BLOCK_BYTES:
+        return function(arrays)
+    blocks = math.ceil(count / max(BLOCK_BYTES // widest, 1))
+    size = math.ceil(count / blocks)
+
+    def block(k: Array, results: Any) -> Any:
+        first = k * size  # The slices and the updates alike move the last block back to fit.
+        part = function(jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, size), arrays))
+        return jax.tree.map(
+            lambda a, b: lax.dynamic_update_slice_in_dim(a, b, first, 0), results, part
+        )
+
+    return lax.fori_loop(0, blocks, block, blank)

@@ -24,14 +24,20 @@ Run = Callable[[Problem, list[Array]], Any]
 
 
 def solve_lanes(
-    run: Run, single: Run, problem: Problem, leaves: list[Array], where: Run, own: Sequence[Any]
+    run: Run,
+    single: Run,
+    problem: Problem,
+    leaves: list[Array],
+    where: Run,
+    own: Sequence[Any],
+    in_turn: bool = False,
 ) -> Any:
     """`run(problem, leaves)` for each lane, with the batch as the first axis of every result.
 
     The problem and its start are those of one lane. `where(problem, leaves)` lists some of their
     arrays, and `own` gives for each its batch of values, or `None` if all lanes share it. `run`
     must be the same function from call to call, or each call compiles. `single` does what it does,
-    for a function that JAX cannot trace.
+    lane by lane: for a function that JAX cannot trace, or if an eager caller asks for `in_turn`.
     """
     every, tree = flatten((problem, leaves))
     places = where(*tree.unflatten(range(len(every))))
@@ -40,7 +46,7 @@ def solve_lanes(
     count = own[0].shape[0]  # It is symbolic under `jax.export`.
     _check_size(problem, count)
     known = count != 0 and not staging() and all(map(is_known, (*every, *own)))
-    if problem.objective.hosts:
+    if problem.objective.hosts or in_turn:
         if not known:
             raise refusal("The function")
         rows = ([np.asarray(a)[k, ...] for a in own] for k in range(count))
@@ -93,10 +99,10 @@ def _batched(run: Run, mapped: tuple[int, ...]) -> Any:
 def _eagerly(batched: Any, problem: Problem, leaves: list[Array], own: list) -> Any:
     reporter, layout, devices = problem.plan.reporter, problem.layout, workers.workers()
     count = len(own[0])
-    result_bytes = checks.result_bytes(problem.family.stored_vectors(layout.size), layout)
-    lane_bytes = sum(a.nbytes // count for a in own) + result_bytes
-    lane_bytes += reporter.recorder.bytes(layout) if reporter.recorder else 0
-    work = problem.objective.function.program.work + result_bytes // layout.dtype.itemsize
+    stored = checks.result_bytes(problem.family.stored_vectors(layout.size), layout)
+    stored += reporter.recorder.bytes(layout) if reporter.recorder else 0
+    work = problem.objective.function.program.work + sum(a.size for a in own) // count
+    work += stored // layout.dtype.itemsize
     with contextlib.ExitStack() as stack:
         stack.enter_context(monitor.raising(reporter.callback))
         finished: Callable[[int], Any] = int
@@ -108,10 +114,10 @@ def _eagerly(batched: Any, problem: Problem, leaves: list[Array], own: list) -> 
         bound = Bound(batched, shared, options=kernel.compiler_options())
         if reporter.callback:  # It need not be safe in threads, and would hear of any padding.
             devices = devices[:1]
-            size = pieces.best_size(count, lane_bytes, work, devices, padded=False)
+            size = pieces.best_size(count, work, devices, padded=False)
         else:
             sizes = bound.executables.notes.setdefault("sizes", pieces.Sizes())
-            size = sizes.choose(count, lane_bytes, work, devices)
+            size = sizes.choose(count, work, devices)
             if platforms.is_cpu(devices[0]):  # A core has a piece at hand while one is stored.
                 devices = 2 * devices
         return workers.share_out(bound, own, size, devices, finished)

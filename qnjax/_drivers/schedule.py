@@ -13,6 +13,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend import core
 
@@ -60,7 +61,7 @@ def _exceeds(count: int, most: int) -> bool:
     return not jax.export.is_symbolic_dim(count) and count > most
 
 
-def _in_one_kernel(solve: Solve, for_many: Callable[[], Solve], batch: bool = False) -> Solve:
+def _in_one_kernel(solve: Solve, for_many: Callable[[], Solve]) -> Solve:
     """`for_many()` gives the same solve in a form that suits a long batch better."""
 
     def rule(count: int, own: list, joined: Callable) -> Outcome:
@@ -70,9 +71,13 @@ def _in_one_kernel(solve: Solve, for_many: Callable[[], Solve], batch: bool = Fa
             mine, others = eqx.partition(list(leaves), [a is not None for a in own])
             return lax.map(lambda rows: one(*eqx.combine(rows, others)), mine)
 
-        return _in_one_kernel(in_turn, lambda: in_turn, batch=True)(*joined(own))
+        block = _in_one_kernel(in_turn, lambda: in_turn)
+        row = jax.eval_shape(
+            one, *joined(each(lambda a: jnp.empty_like(a, shape=a.shape[1:]), own))
+        )
+        return kernel.in_blocks(lambda rows: block(*joined(rows)), count, own, row)
 
-    return _own_rule(functools.partial(kernel.call, solve, batch=batch), rule)
+    return _own_rule(functools.partial(kernel.call, solve), rule)
 
 
 def _in_a_pool(solve: Solve, tree: Any, lanes: Callable[[], int]) -> Solve:

@@ -24,7 +24,7 @@ def _when(wanted: Array, function: Callable[[Carry], Carry], carry: Carry) -> Ca
 def run(problem: Problem, x: Vector) -> Carry:
     """As `loop.run`. With k levels of scans, the way back holds k·N^(1/k) of N carries."""
     count = problem.plan.unrolled
-    levels = 2 if count <= 1024 else math.ceil(math.log(count, 64))
+    levels = max(2, math.ceil(math.log(count, 64)))
     length = math.ceil(count ** (1 / levels))
 
     def once(carry: Carry) -> Carry:

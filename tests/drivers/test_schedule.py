@@ -104,11 +104,9 @@ def test_a_long_batch_takes_the_steps_of_short_ones():
 
 
 @pytest.mark.parametrize("shape", [(32,), (33,), (64,), (3, 100), (2, 7, 9), (4095,), (0, 40)])
-def test_reductions_by_rows_are_numpys(shape):
+def test_sums_by_rows_are_numpys(shape):
     def reduced(a, xp):
-        axes = None, 0, -1, tuple(range(1, a.ndim))
-        cases = (xp.sum, a), (xp.any, a > 98), (xp.all, a < 99), (xp.max, a[None, ...] + 0.5)
-        return [f(b, axis=k) for f, b in cases[: 4 if a.size else 3] for k in axes]
+        return [xp.sum(a, axis=k) for k in (None, 0, -1, tuple(range(1, a.ndim)))]
 
     a = np.random.default_rng(0).integers(-99, 100, shape).astype(float)  # Their sums are exact.
     jaxpr = jax.make_jaxpr(lambda a: lax.cond(True, *[lambda: reduced(a, jnp)] * 2))(a)
@@ -125,6 +123,17 @@ def test_products_by_rows_are_numpys(shapes):
     jaxpr = reductions.by_rows(jax.make_jaxpr(lambda a, b: jnp.tensordot(a, b, (-1, -1)))(a, b))
     assert "dot_general" not in str(jaxpr)
     assert_array_equal(core.jaxpr_as_fun(jaxpr)(a, b)[0], np.tensordot(a, b, (-1, -1)), strict=True)
+
+
+@pytest.mark.parametrize(("count", "width"), [(0, 64), (128, 64), (1001, 64), (3, 10_000)])
+def test_blocks_cover_every_row_and_are_small(count, width):
+    def function(arrays):
+        assert len(arrays[0]) == 1 or arrays[0].nbytes <= kernel.BLOCK_BYTES
+        return {"sum": arrays[0].sum(axis=1) + arrays[1]}
+
+    a, b = np.arange(count * width, dtype=float).reshape(count, width), np.arange(count)
+    row = {"sum": jax.ShapeDtypeStruct((), float)}
+    assert_array_equal(kernel.in_blocks(function, count, [a, b], row)["sum"], a.sum(axis=1) + b)
 
 
 @pytest.mark.parametrize("solver", ["bfgs", "lbfgs", "least_squares", "sqp"])

@@ -118,7 +118,7 @@ def _starts(problem: Problem, leaves: list[Array]) -> list[Array]:
 
 
 _slack = jax.jit(starts.slack, static_argnums=1)
-_best = jax.jit(starts.best, static_argnums=(3, 4))
+_best = jax.jit(starts.best, static_argnames=("constrained", "roots"))
 
 
 class Solve:

@@ -12,7 +12,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
+
+from qnjax._inputs.programs.rewriting import rewritten
 
 _JITTED: Any = type(jax.jit(abs))
 
@@ -38,27 +39,14 @@ class Borrowed:
         whole = getattr(value.base, "__array_interface__", None) == value.__array_interface__
         return value.base.view() if whole else np.array(value)  # type: ignore[union-attr]
 
-    def without(self, value: Any) -> Any:
-        """A jaxpr, or a setting of one of its equations, with plain arrays for the conversions."""
-        before = len(self._arrays)
-        if type(value) is tuple:
-            other: Any = tuple(map(self.without, value))
-        elif isinstance(value, core.ClosedJaxpr | core.Jaxpr):
-            jaxpr: Any = getattr(value, "jaxpr", value)
-            constants = [self._constant(a) for a in getattr(value, "consts", ())]
-            equations = list(map(self._equation, jaxpr.eqns))
-            if len(self._arrays) > before:
-                other = jaxpr.replace(eqns=equations)
-                other = core.ClosedJaxpr(other, constants) if hasattr(value, "consts") else other
-        return other if len(self._arrays) > before else value
+    def _equation(self, old: Any, new: Any) -> Any:
+        if new is not old:
+            self.holders.add(old.params.get("name", ""))
+        return new
 
-    def _equation(self, equation: Any) -> Any:
-        before = len(self._arrays)
-        params = {name: self.without(value) for name, value in equation.params.items()}
-        if len(self._arrays) == before:
-            return equation
-        self.holders.add(params.get("name", ""))
-        return equation.replace(params=params)
+    def without(self, closed: Any) -> Any:
+        """The jaxpr with plain arrays for the conversions."""
+        return rewritten(closed, self._equation, self._constant)
 
     def release(self) -> None:
         """Frees the conversions, from as few of JAX's caches as will do."""

@@ -23,7 +23,7 @@ _LIBRARIES = ("jax", "equinox")
 _DEPTH = 12
 
 
-@functools.lru_cache(256)
+@functools.lru_cache
 def assigned(code: types.CodeType) -> frozenset[str]:
     """The variables in cells that this code, or a function within it, assigns."""
     writes = ("STORE_DEREF", "DELETE_DEREF")
