@@ -77,6 +77,25 @@ def test_one_unknown_gets_past_a_least_residual():
     assert_allclose(result.x, np.roots([1, 0, -2, 2]).real.min(), rtol=1e-14)
 
 
+def test_one_unknown_has_its_root_whatever_the_slope_says():
+    functions = [
+        jnp.cbrt,
+        jnp.abs,
+        lambda u: u**9,
+        jax.lax.stop_gradient,
+        lambda u: jnp.tanh(300 * u),
+    ]
+    solve = jax.jit(
+        lambda k, at: qnjax.root(
+            lambda x: jax.lax.switch(k, functions, x - at), 1.0, lower=-1, upper=4
+        )
+    )
+    for k in range(len(functions)):
+        for at in (0.0, 0.3, np.pi):
+            result = solve(k, at)
+            assert result.success and abs(result.x - at) < 1e-12
+
+
 def test_what_is_the_same_at_all_roots_has_a_gradient():
     def solution(total):
         return qnjax.root(lambda x: jnp.sinh(x.sum() - total) * jnp.array([1, 2]), START).x

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._host import as_array
 from qnjax._inputs import tracing
 from qnjax._inputs.tracing import RebuildAux, Traced
 from qnjax._inputs.variables import Layout, Start, as_arrays, is_numeric
@@ -19,13 +20,12 @@ from qnjax._objectives.hosted import Hosted
 def _arrays(output: Any, layout: Layout) -> Any:
     """The output as a tree of floating-point arrays. A list of numbers is one array."""
     if type(output) in (list, tuple) and output and all(map(is_numeric, output)):
-        stack = (jnp if any(isinstance(a, Array) for a in output) else np).stack
-        output = stack(output) if all(np.ndim(a) == 0 for a in output) else output
+        output = as_array(output) if all(np.ndim(a) == 0 for a in output) else output
 
     def array(leaf: Any) -> Array:
         if not is_numeric(leaf):
             raise TypeError(f"`fun` must return arrays of numbers, but one is {leaf!r:.100}.")
-        leaf = tracing.array(leaf)
+        leaf = as_array(leaf)
         return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(layout.dtype)
 
     return jax.tree.map(array, as_arrays(output, "fun(x)"))
@@ -73,10 +73,15 @@ def _real_jacobian(J: Any, output: Any, layout: Layout, is_map: bool) -> Array:
     return jnp.block([[J.real, -J.imag], [J.imag, J.real]]).astype(layout.dtype)
 
 
+def supplies(given: Mapping[str, Any]) -> bool:
+    """Whether the user gives the Jacobian."""
+    return callable(given.get("jac")) or given.get("jac") is True
+
+
 def trace(
     fun: Callable, start: Start, args: Any, given: Mapping[str, Any], is_map: bool
-) -> tuple[Traced, str, RebuildAux]:
-    """The function whose outputs are the residuals and any given Jacobian, and how to get one."""
+) -> tuple[Traced, RebuildAux]:
+    """The function whose outputs are the residuals and any given Jacobian."""
     if not callable(fun):
         raise TypeError(f"`fun` must be a function of x, not {type(fun).__name__}.")
     jac, layout = given.get("jac"), start.layout
@@ -92,18 +97,12 @@ def trace(
         J = jac(x, *args) if callable(jac) else J
         return (output, None if J is None else _real_jacobian(J, output, layout, is_map)), aux
 
-    supplied = callable(jac) or jac is True
-    function, rebuild_aux = tracing.trace(
-        outputs, start, args, "The function", differentiated=not supplied
-    )
-    # A custom_vjp has no forward rule.
-    mode = "reverse" if "custom_vjp_call" in function.program.operations else "forward"
-    return function, "given" if supplied else mode, rebuild_aux
+    return tracing.trace(outputs, start, args, "The function", differentiated=not supplies(given))
 
 
 def trace_large(
     fun: Callable, start: Start, args: Any, given: Mapping[str, Any], is_map: bool
-) -> tuple[Traced, str, RebuildAux]:
+) -> tuple[Traced, RebuildAux]:
     """`trace`, but a function that JAX cannot trace gets products by differences, not a matrix."""
     with contextlib.suppress(Exception):  # If the function has a bug, it is raised again below.
         return trace(fun, start._replace(traced_only=True), args, given, is_map)

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from qnjax._api.scipy.squares import transposed
 from qnjax._reports.monitor import Iterate
 
 # SciPy's methods without a counterpart get the default. It does what each is for.
@@ -52,10 +53,6 @@ def _needs_two(callback: Any) -> bool:
     return False
 
 
-def _transposed(jac: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *args: list(zip(*jac(*args), strict=True))
-
-
 def translated(method: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any], bool]:
     """Our method and options, and whether to print the message."""
     if isinstance(method, str):
@@ -64,7 +61,7 @@ def translated(method: Any, given: dict[str, Any]) -> tuple[Any, dict[str, Any],
     if (tol := given.pop("tol", None)) is not None:
         given.setdefault("xtol", tol)
     if options.pop("col_deriv", False) and callable(given.get("jac")):
-        given["jac"] = _transposed(given["jac"])
+        given["jac"] = transposed(given["jac"])
     if _needs_two(given.get("callback")):
         given["callback"] = _Callback(given["callback"])
     verbose = bool(options.pop("disp", False))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, Unpack, cast
+from typing import Any, Literal, Unpack, cast, get_args
 
 from qnjax._api import options as shared
 from qnjax._api import prepare
@@ -23,7 +23,7 @@ from qnjax._methods.roots.scalar import OneUnknown
 from qnjax._objectives import sparsity
 
 Name = Literal["broyden", "newton", "anderson", "krylov"]
-NAMES = ("broyden", "newton", "anderson", "krylov")
+NAMES = get_args(Name)
 # The most unknowns for which the default is a dense Jacobian. A map is usually a contraction, and
 # then Anderson's method needs few evaluations whatever the size.
 DENSE, DENSE_MAP = 500, 32
@@ -61,18 +61,21 @@ def _objective(
     n, structure = start.layout.size, None
     if "jac_sparsity" in given:
         structure = sparsity.read(given["jac_sparsity"], (n, n), diagonal=is_map)
+    trace = equations.trace if family.needs_matrix else equations.trace_large
+    (function, rebuild_aux), supplied = (
+        trace(fun, start, args, given, is_map),
+        equations.supplies(given),
+    )
     if family.needs_matrix:
-        function, mode, rebuild_aux = equations.trace(fun, start, args, given, is_map)
-        return DenseEquations(function, mode), rebuild_aux
-    function, mode, rebuild_aux = equations.trace_large(fun, start, args, given, is_map)
-    large = LargeEquations(function, mode, LinearSolver())
+        return DenseEquations(function, supplied), rebuild_aux
+    large = LargeEquations(function, supplied, LinearSolver())
     if not large.hosts and sparsity.can_factor(large, start.leaves):
-        if structure is None and factors and mode != "given":
+        if structure is None and factors and not supplied:
             structure = sparsity.find(_product, large)
         if structure is not None:
             from qnjax._linear.sparse import square
 
-            large = LargeEquations(function, mode, square.solver(structure))
+            large = LargeEquations(function, supplied, square.solver(structure))
     return large, rebuild_aux
 
 

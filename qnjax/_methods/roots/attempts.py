@@ -30,26 +30,27 @@ class Attempt(NamedTuple):
     share: float
 
 
-_FIRST = Attempt(Origin.START, 0.0, False, 15, 0.8)
+_FIRST = Attempt(Origin.START, 0, False, 15, 0.8)
 _ONWARD = _FIRST._replace(origin=Origin.HERE)
+_UNDAMPED = Attempt(Origin.HERE, 0.1, True, 2 * _FIRST.window, 0.5)
 # The last is the most patient, since nothing else is left.
-_LAST = Attempt(Origin.BEST, 0.0, False, 20, 0.99)
+_LAST = _FIRST._replace(origin=Origin.BEST, share=0.99)
 
 DENSE = (
     _FIRST,
-    Attempt(Origin.HERE, 0.01, True, 30, 0.5),
+    _UNDAMPED,
     _ONWARD,
-    Attempt(Origin.START, 0.1, True, 30, 0.5),
+    _UNDAMPED._replace(origin=Origin.START),
     _ONWARD,
-    Attempt(Origin.START, -1.0, False, 15, 0.8),
+    _FIRST._replace(shift=-1),
     _LAST,
 )
 # Each step of a large system is a long linear solve.
 LARGE = (
     _FIRST,
-    DENSE[1]._replace(window=10),
-    _FIRST._replace(shift=0.1),
-    _LAST._replace(window=10),
+    _UNDAMPED._replace(window=_FIRST.window),
+    _FIRST._replace(shift=_UNDAMPED.shift),
+    _LAST,
 )
 
 

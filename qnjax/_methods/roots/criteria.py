@@ -9,10 +9,11 @@ run away or J is stiff. So Newton's step must be short too, and the steps must c
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax import _roundoff as roundoff
 from qnjax import _vectors as vec
 from qnjax._vectors import Scalar, divide
 
-ULPS = 16  # The c above. Sums of many terms reach about ten.
+ULPS = roundoff.NOISE  # The c above.
 # Noise in the function may leave this share of an unknown in doubt, or √ε if that is more.
 NOISY = 1e-6
 # Near zero it may leave ε to this power of the unknown's scale: 2e-12, or 6e-6 in float32.

@@ -46,7 +46,7 @@ def _model(setting: Setting, state: State, point: Point, J: Matrix, exact: Array
     sizes = jnp.maximum(jnp.abs(x), scales)
     terms = times(jnp.abs(J), criteria.fine_sizes(x, scales, setting.eps))
     reach = times(jnp.abs(J), sizes)
-    rows = row_sizes(reach, F, jnp.where(state.trial.purpose == BEGIN, 0, state.model.rows))
+    rows = row_sizes(reach, F)
     own = jnp.where(reach > 0, reach, 1)
     found = square.solve(J / own[:, None], -F / own)
     newton = Direction(found.z, times(J, found.z))

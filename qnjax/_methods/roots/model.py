@@ -14,9 +14,6 @@ from qnjax._vectors import Scalar, divide, dot
 # A step that would cross a bound stops short by this share of the way, since the equations are
 # often singular or undefined on it.
 SHORT_OF_BOUND = 0.01
-# The size of a row may fall by this factor at a step. If it followed the Jacobian at once, a row
-# near its least residual would outweigh all others, and the norm would not settle.
-FORGETTING = 0.5
 
 
 class Direction(NamedTuple):
@@ -61,8 +58,8 @@ class Model(NamedTuple):
         return criteria.noise_band(self.terms, self.reach, eps)
 
 
-def row_sizes(reach: Array, residuals: Array, before: Array | float = 0.0) -> Array:
-    rows = jnp.maximum(reach + jnp.abs(residuals), FORGETTING * before)
+def row_sizes(reach: Array, residuals: Array) -> Array:
+    rows = reach + jnp.abs(residuals)
     return jnp.where(rows > 0, rows, 1)
 
 

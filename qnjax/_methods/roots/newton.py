@@ -15,7 +15,7 @@ from qnjax._linear import probes
 from qnjax._methods.family import Event, Setting
 from qnjax._methods.roots import attempts, base, criteria
 from qnjax._methods.roots.attempts import Attempt, Origin
-from qnjax._methods.roots.base import RootFamily, Standing
+from qnjax._methods.roots.base import RootFamily
 from qnjax._methods.roots.checks import Finding, examine, observe, probe
 from qnjax._methods.roots.criteria import CONTRACTION, HUGE, length
 from qnjax._methods.roots.model import Direction, Model, dogleg, inside
@@ -101,7 +101,7 @@ def _keep_best(state: State, moved: Array, is_root: Array) -> tuple[State, Array
     """The first attempt is reported as it goes. A later one must beat it, in its own norm."""
     model, first = state.model, state.attempt == 0
     norms = [length(point.jac / state.best_rows) for point in (model.point, state.best)]
-    better = moved & (first | (norms[0] < norms[1])) | is_root
+    better = moved & (first | ~(norms[1] <= norms[0])) | is_root
     changed = better & jnp.any(model.point.x != state.best.x)
     best = vec.select(better, model.point, state.best)
     return state._replace(
@@ -109,20 +109,23 @@ def _keep_best(state: State, moved: Array, is_root: Array) -> tuple[State, Array
     ), changed
 
 
-def _begin(setting: Setting, state: State, table: tuple[Attempt, ...]) -> State:
-    """The state whose trial begins the next attempt."""
-    x, attempt = state.model.point.x, state.attempt + 1
-    origin, shift, *_ = attempts.look_up(table, attempt, x.dtype)
+def _next_start(setting: Setting, state: State, table: tuple[Attempt, ...]) -> Array:
+    x = state.model.point.x
+    origin, shift, *_ = attempts.look_up(table, state.attempt + 1, x.dtype)
     x = jnp.where(origin == Origin.BEST.value, state.best.x, x)
     # From a point far out on an asymptote, the way there could no longer be seen.
     x = jnp.where((origin == Origin.START.value) | state.sank, state.start, x)
     move = shift * probes.pattern(x) * jnp.maximum(jnp.abs(x), state.model.scales)
-    x, _ = inside(x, move, base.bounds(setting), setting.eps)
+    return inside(x, move, base.bounds(setting), setting.eps)[0]
+
+
+def begun(state: State, x: Array) -> State:
+    """The state whose trial begins the next attempt, at x."""
     return state._replace(
         trial=state.trial._replace(x=x, purpose=jnp.int32(BEGIN)),
         radius=jnp.zeros_like(state.radius),
-        attempt=attempt,
-        spent=jnp.zeros_like(attempt),
+        attempt=state.attempt + 1,
+        spent=jnp.zeros_like(state.spent),
         approach=Approach.blank(state.radius),
         probed=jnp.bool(False),
     )
@@ -144,11 +147,13 @@ class TrustedNewton(RootFamily[Evaluation, State]):
         x, zero, no, none = point.x, point.fun, jnp.bool(False), jnp.int32(0)
         zeros, ones = jnp.zeros_like(x), jnp.ones_like(x)
         still = Direction(zeros, zeros)
+        # The scale of each unknown is its size at the start, or 0 until one has been found.
+        scales = jnp.abs(x if setting.saved is None else setting.saved.units)
         cauchy = still if self.has_transpose else None
         return State(
             model=Model(
                 point,
-                base.first_scales(setting, x),
+                scales,
                 zeros,
                 zeros,
                 ones,
@@ -208,22 +213,12 @@ class TrustedNewton(RootFamily[Evaluation, State]):
         state = state._replace(trial=trial, approach=approach, sank=state.sank | sank)
         stalled |= finding.hopeless | ~finite | (state.spent >= attempts.BUDGET)
         lost = ~vec.finite((state.best.x, state.best.jac))
-        last = (state.attempt == len(self.schedule) - 1) | lost
+        last = (state.attempt >= len(self.schedule) - 1) | lost
         done = is_root | stalled & last
-        state = vec.select(stalled & ~done, _begin(setting, state, self.schedule), state)
+        again = begun(state, _next_start(setting, state, self.schedule))
+        state = vec.select(stalled & ~done, again, state)
         state = state._replace(is_root=is_root, done=done)
         return state, Event(changed & (nfev > 1), jnp.ones_like(state.radius), met, done)
 
-    def standing(self, state: State) -> Standing:
-        radius = jnp.where((state.attempt == 0) & ~state.done, state.radius, 0)
-        flat = state.model.undetermined
-        return Standing(
-            state.best,
-            state.model.scales,
-            state.is_root,
-            state.done,
-            flat,
-            False,
-            state.sank,
-            radius,
-        )
+    def newtons(self, state: State) -> State:
+        return state

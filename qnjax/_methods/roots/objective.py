@@ -1,6 +1,5 @@
 """The user's function as a square system of real equations, with its Jacobian on request."""
 
-import math
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -10,6 +9,7 @@ from jax import Array, lax
 
 from qnjax import _vectors as vec
 from qnjax._branches import only_if
+from qnjax._inputs.variables import Layout
 from qnjax._linear import square
 from qnjax._methods.roots.base import point_at
 from qnjax._objectives.base import Objective
@@ -17,9 +17,6 @@ from qnjax._point import Duals, Point
 from qnjax._vectors import Matrix, Operator, Scalar, divide
 
 Kind = TypeVar("Kind")
-
-# The Jacobian is formed this many columns at a time, since each needs the memory of the function.
-COLUMNS = 64
 
 
 class Request(NamedTuple):
@@ -40,23 +37,25 @@ class Inverse(NamedTuple):
     backward: Any
 
 
-def real_vector(tree: Any, dtype: Any) -> Array:
-    """The leaves as one vector, in the order in which the unknowns are."""
-    leaves = jax.tree.leaves(tree)
-    parts = [p for a in leaves for p in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,))]
-    return jnp.concatenate([part.ravel().astype(dtype) for part in parts])
-
-
 class Equations(Objective[Kind]):
-    """`function` gives a tree of residuals and, in the mode "given", their real Jacobian."""
+    """`function` gives a tree of residuals and, if it is `given`, their real Jacobian."""
 
-    mode: str = eqx.field(static=True)  # "forward", "reverse" or "given".
+    given: bool = eqx.field(static=True)
 
     fields_evaluate: ClassVar[bool] = False
 
+    @property
+    def _outputs(self) -> Layout:
+        """Of the residuals, which make one real vector as the unknowns do."""
+        return self.layout.of_types(self.function.output_types[: -1 if self.given else None])
+
+    @property
+    def _has_no_jvp(self) -> bool:
+        return "custom_vjp_call" in self.function.program.operations
+
     def residuals(self, x: Array) -> tuple[Array, list[Array]]:
         (output, _), aux = self.function(x)
-        return real_vector(output, x.dtype), aux
+        return self._outputs.pack(jax.tree.leaves(output)), aux
 
     def value(self, x: Array) -> tuple[Scalar, list[Array]]:
         point = point_at(x, *self.residuals(x))
@@ -68,25 +67,23 @@ class Equations(Objective[Kind]):
 
     def product(self, x: Array) -> Operator:
         """v ↦ Jv, by differentiating the function."""
-        if "custom_vjp_call" not in self.function.program.operations:
+        if not self._has_no_jvp:
             return jax.linearize(self.gradient, x)[1]
         pull = jax.vjp(self.gradient, x)[1]  # It has no forward rule, but this has a transpose.
         return lambda v: jax.linear_transpose(lambda u: pull(u)[0], x)(v)[0]
 
-    def jacobian(self, x: Array, mode: str) -> Matrix:
-        if mode == "given":
+    def jacobian(self, x: Array, given: bool) -> Matrix:
+        if given:
             return self.function(x)[0][1].astype(x.dtype)
-        if mode == "reverse":
+        if self._has_no_jvp:
             pull = jax.vjp(self.gradient, x)[1]
-            return _images(lambda u: pull(u)[0], x)
-        return _images(lambda v: jax.jvp(self.gradient, (x,), (v,))[1], x).T
+            return vec.matrix_of(lambda u: pull(u)[0], x)
+        return vec.matrix_of(lambda v: jax.jvp(self.gradient, (x,), (v,))[1], x).T
 
     def inverse(self, x: Array, scales: Array, valid: Array) -> Inverse:
         """For the derivative of a solution x, which is wanted only if it is `valid`."""
         # A Jacobian that the user gives need only be good enough to find the root.
-        operations = self.function.program.operations
-        mode = "reverse" if "custom_vjp_call" in operations else "forward"
-        J = self.jacobian(x, self.mode if "pure_callback" in operations else mode)
+        J = self.jacobian(x, self.given and "pure_callback" in self.function.program.operations)
         fixed = lax.stop_gradient(J)
         rows = divide(1, vec.matmul(jnp.abs(fixed), lax.stop_gradient(jnp.abs(x) + scales)), 1)
 
@@ -110,21 +107,8 @@ class Equations(Objective[Kind]):
         return Inverse(lambda v: vec.matmul(J, v), forward, backward)
 
     def fields(self, solution: Point, duals: Duals | None) -> dict[str, Any]:
-        function, leaves, place = self.function, [], 0
-        for shape, dtype in function.output_types[: -1 if self.mode == "given" else None]:
-            count, size = 1 + (dtype.kind == "c"), math.prod(shape)
-            parts = solution.jac[place : place + count * size].reshape(count, *shape)
-            leaves.append((lax.complex(*parts) if count == 2 else parts[0]).astype(dtype))
-            place += count * size
-        leaves += [None] * (self.mode == "given")
-        return {"residuals": function.outputs.unflatten(leaves)[0]}
-
-
-def _images(product: Operator, x: Array) -> Matrix:
-    identity = jnp.eye(len(x), dtype=x.dtype)
-    if len(x) <= 4 * COLUMNS:
-        return jax.vmap(product)(identity)
-    return lax.map(product, identity, batch_size=COLUMNS)
+        leaves = [*self._outputs.unpack(solution.jac), *[None] * self.given]
+        return {"residuals": self.function.outputs.unflatten(leaves)[0]}
 
 
 class DenseEquations(Equations[Evaluation]):
@@ -132,7 +116,7 @@ class DenseEquations(Equations[Evaluation]):
         x, wanted = request
 
         def jacobian() -> Matrix:
-            J = self.jacobian(x, self.mode)
+            J = self.jacobian(x, self.given)
             return jnp.where(jnp.isfinite(J), J, 0)
 
         J = jacobian() if wanted is None else only_if(wanted, jacobian, self.blank(x).jacobian)

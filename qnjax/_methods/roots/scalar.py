@@ -1,205 +1,217 @@
-"""One unknown: Newton's steps until the sign changes, and from then on inside that bracket.
+"""One unknown: Newton's method, kept inside a bracket once the sign has changed.
 
-If the steps stall first, a scan looks for a change of sign: at the bounds, and then ever further
-out on both sides. A bracket that closes on a pole or a jump sends the method back to the scan.
+There a step must be whole, stay inside and be shorter than the last. Otherwise Newton's method
+begins again from the middle, so the bracket closes for any function. If the steps stall before the
+sign has changed, a scan looks for that: at the bounds, and then ever further out on both sides. A
+bracket that closes on a pole or a jump sends the method back to the scan.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from qnjax import _vectors as vec
+from qnjax._branches import only_if
 from qnjax._methods.family import Event, Setting
-from qnjax._methods.roots import base, bracket, criteria
-from qnjax._methods.roots.base import RootFamily, Standing
-from qnjax._methods.roots.bracket import Bracket, Sample
-from qnjax._methods.roots.criteria import CONTRACTION, MULTIPLE, SHORT, SIMPLE
-from qnjax._methods.roots.objective import Evaluation, Request
+from qnjax._methods.roots import attempts, base, criteria
+from qnjax._methods.roots.base import RootFamily
+from qnjax._methods.roots.dense import Newton
+from qnjax._methods.roots.newton import begun
+from qnjax._methods.roots.objective import Evaluation
+from qnjax._methods.roots.state import BEGIN, STEP
+from qnjax._methods.roots.state import State as NewtonState
 from qnjax._packing import Packed
-from qnjax._vectors import Scalar, divide, first_true
+from qnjax._point import Point
+from qnjax._vectors import Scalar
+from qnjax._verdict.evidence import Evidence
 
-DESCENT, BRACKET, SCAN = range(3)
-MISSES = 12  # The descent ends after this many trials that leave more than `GAIN` of |f|.
-GAIN = 0.6
 RINGS = 10  # The scan has this many distances on each side of x's size: from 2⁻⁴⁷ to 2⁴⁷ of it.
 FALSE_BRACKETS = 4  # Each takes some sixty evaluations to close.
+MOST_HOLES = 16  # The most trials inside a bracket at which f may be NaN.
+NARROW = 64  # Over this many of the least widths of a bracket, a continuous function is straight.
 
 
-class Descent(NamedTuple):
-    stretch: Scalar  # The next step, as a multiple of Newton's.
-    level: Scalar  # |f| when the misses were last counted from 0.
-    misses: Array
-    contracts: Array  # Newton's step is shorter here than at the last point.
+class Sample(NamedTuple):
+    x: Scalar
+    f: Scalar
+
+
+class Bracket(NamedTuple):
+    ends: tuple[Sample, Sample]
+    exists: Array
+    bisections: Array
+    holes: Array
+    rise: Scalar  # Of f from end to end, when it was last wider than `NARROW`.
+    least: Scalar  # The width at which it is closed.
+
+    @property
+    def is_closed(self) -> Array:
+        return self.exists & (jnp.abs(self.ends[0].x - self.ends[1].x) <= self.least)
+
+    def holds(self, x: Scalar) -> Array:
+        a, b = self.ends
+        return self.exists & (jnp.sign(x - a.x) * jnp.sign(x - b.x) < 0)
+
+    def narrowed(self, new: Sample) -> "Bracket":
+        (a, b), inside, hole = self.ends, self.holds(new.x), jnp.isnan(new.f)
+        ends = vec.select(inside & ~hole, (new, vec.select(_differ(new, a), a, b)), self.ends)
+        return self._replace(ends=ends, holes=self.holes + (inside & hole))
+
+    def middle(self) -> Scalar:
+        """After a few bisections, every other one halves the range of the exponents."""
+        a, b = (end.x for end in self.ends)
+        # A trial that was NaN is not made again: the share moves on by the golden ratio.
+        share = (0.5 + self.holes.astype(a.dtype) * (5**0.5 - 1) / 2) % 1
+        low = jnp.where(jnp.sign(a) == jnp.sign(b), jnp.minimum(abs(a), abs(b)), self.least)
+        geometric = jnp.sign(a + b) * jnp.sqrt(low) * jnp.sqrt(jnp.maximum(abs(a), abs(b)))
+        due = (self.bisections >= 3) & (self.bisections % 2 == 1) & (self.holes == 0)
+        return jnp.where(due & self.holds(geometric), geometric, (1 - share) * a + share * b)
 
 
 class Scan(NamedTuple):
-    centre: Sample
+    centre: Scalar
     sides: tuple[Sample, Sample]  # The last on the side whose turn it is, and on the other.
     tried: Array
+
+    def after(self, new: Sample) -> "Scan":
+        """The bounds are compared with the centre, or with each other if f has no sign there."""
+        own, other = self.sides
+        own = vec.select((jnp.abs(new.f) > 0) & (self.tried >= 2), new, own)
+        other = vec.select(jnp.abs(other.f) > 0, other, new)
+        return Scan(self.centre, (other, own), self.tried + 1)
+
+    def point(self, box: tuple[Scalar, Scalar], scale: Scalar) -> Scalar:
+        k, x = self.tried, self.centre
+        bound = jnp.where(k % 2 == 0, *box)
+        j = (k // 2 - RINGS - 1).astype(x.dtype)
+        ratio = jnp.exp2(j + (j / 3) ** 3)  # The rings are closest near the size of x.
+        outward = jnp.sign(bound) * ratio * jnp.maximum(jnp.abs(x), scale)
+        limited = jnp.isfinite(bound)
+        toward = (jnp.where(limited, bound, x) - x) * (ratio / (1 + ratio))
+        return jnp.where(limited & (k < 2), bound, x + jnp.where(limited, toward, outward))
+
+
+class Search(NamedTuple):
+    """What is known of the sign."""
+
+    bracket: Bracket
+    scan: Scan
     false_brackets: Array
+    shown: Array  # The bracket has shown the last trial to be a root.
 
 
 class State(NamedTuple):
-    trial: Scalar
-    phase: Array
-    best: Sample
-    here: Sample  # Where the steps start from. In a bracket, the better end.
-    descent: Descent
-    bracket: Bracket
-    scan: Scan
-    first: Sample
-    scale: Scalar
-    is_root: Array
-    done: Array
+    newton: NewtonState
+    search: Packed[Search]
 
 
-def _descend(state: State, new: Sample, eps: float) -> tuple[Sample, Descent, Array]:
-    """The better point, the next multiple of Newton's step, and whether the trial is a root."""
-    here, (stretch, level, misses, contracts) = state.here, state.descent
-    size, moved = jnp.maximum(jnp.abs(here.x), state.scale), jnp.abs(new.x - here.x)
-    # f sinks to 0 on an asymptote too, and its slope with it. Then only a new sign is believed.
-    converging = contracts & (moved <= SHORT * size)
-    straight = (stretch == 1) & (jnp.abs(new.slope - here.slope) <= SIMPLE * jnp.abs(here.slope))
-    doubted = (new.f == 0) & (new.slope != 0) & ~(converging | straight)
-    accepted = (jnp.abs(new.f) < jnp.abs(here.f)) & ((new.f != 0) | (new.slope != 0)) & ~doubted
-    accepted &= jnp.isfinite(new.x)
-    gained = accepted & (jnp.abs(new.f) <= GAIN * level)
-    noisy = ~gained & here.is_near(state.scale, eps) & (moved <= bracket.NUDGE * size * eps**0.25)
-
-    taken, wild = divide(moved, jnp.abs(here.step)), moved > criteria.HUGE * size
-    # Steps that do not shrink, as on an exponential, are doubled.
-    longer = jnp.where(divide(new.step, here.step) > MULTIPLE, 2 * jnp.minimum(stretch, taken), 1)
-    shorter = taken * vec.either(wild, 0.1, 0.5, taken)
-    stretch = jnp.where(accepted, longer, jnp.where(doubted, 2 * stretch, shorter))
-    stretch = jnp.where(noisy, bracket.NUDGE * jnp.maximum(taken, 1), stretch)
-    misses = jnp.where(gained, 0, misses + (accepted | doubted | ~wild))
-    contracts = jnp.where(accepted, jnp.abs(new.step) <= MULTIPLE * jnp.abs(here.step), contracts)
-    descent = Descent(stretch, jnp.where(gained, jnp.abs(new.f), level), misses, contracts)
-    fell = criteria.FALL * jnp.abs(new.f) <= jnp.abs(state.first.f)
-    is_root = accepted & fell & new.is_root_after(here, state.scale, eps)
-    return vec.select(accepted, new, here), descent, is_root
+def _differ(a: Sample, b: Sample) -> Array:
+    return jnp.sign(a.f) * jnp.sign(b.f) < 0
 
 
-def _scan_point(state: State, box: tuple[Scalar, Scalar]) -> Scalar:
-    k, x = state.scan.tried, state.scan.centre.x
-    bound = jnp.where(k % 2 == 0, *box)
-    j = (k // 2 - RINGS - 1).astype(x.dtype)
-    ratio = jnp.exp2(j + j**3 / 27)  # The rings are closest near the size of x.
-    outward = jnp.sign(bound) * ratio * jnp.maximum(jnp.abs(x), state.scale)
-    limited = jnp.isfinite(bound)
-    toward = (jnp.where(limited, bound, x) - x) * (ratio / (1 + ratio))
-    return jnp.where(limited & (k < 2), bound, x + jnp.where(limited, toward, outward))
+def _here(newton: NewtonState) -> Sample:
+    return Sample(newton.model.point.x[0], newton.model.point.jac[0])
 
 
-def _advance(state: State, new: Sample, eps: float) -> State:
-    """The state after any evaluation but the first."""
-    descending, closing, scanning = (state.phase == p for p in (DESCENT, BRACKET, SCAN))
-    scan, here = state.scan, state.here
-    lower, descent, reached = _descend(state, new, eps)
-
-    neighbour = vec.select(scanning, scan.sides[0], here)
-    opens = ~closing & (jnp.sign(new.f) * jnp.sign(neighbour.f) < 0) & jnp.isfinite(new.x)
-    end, narrowed = bracket.narrow(state.bracket, here, new, neighbour, opens)
-    inside = opens | closing
-    is_root, closed = bracket.judge(narrowed, end, here, state.scale, eps)
-    on_bound = new.is_simple_zero & (scan.tried < 2)
-    is_root = jnp.where(inside, is_root, jnp.where(scanning, on_bound, reached))
-    false = inside & closed & ~is_root
-    here = vec.select(inside, end, vec.select(scanning, new, lower))
-
-    # The bounds are compared with the centre, or the upper with the lower if f is NaN there.
-    unsigned = jnp.isnan(scan.sides[1].f) & (scan.tried == 0)
-    last = vec.select((scan.tried < 2) | jnp.isnan(new.f) | (new.f == 0), scan.sides[0], new)
-    sides = vec.select(scanning, (vec.select(unsigned, new, scan.sides[1]), last), scan.sides)
-    centre = vec.select(descending, lower, scan.centre)
-    sides = vec.select(descending, (centre, centre), sides)
-    scan = Scan(centre, sides, scan.tried + scanning, scan.false_brackets + false)
-    phase = first_true(SCAN, (inside & ~false, BRACKET), (descending & ~false, DESCENT))
-    return state._replace(
-        phase=phase, here=here, descent=descent, bracket=narrowed, scan=scan, is_root=is_root
-    )
+def _blank(ends: tuple[Sample, Sample], exists: Array) -> Bracket:
+    none, zero = jnp.int32(0), jnp.zeros_like(ends[0].x)
+    return Bracket(ends, exists, none, none, zero, zero)
 
 
-def _begin(state: State, new: Sample) -> State:
-    return state._replace(
-        here=new,
-        first=new,
-        descent=state.descent._replace(level=jnp.abs(new.f)),
-        scan=state.scan._replace(centre=new, sides=(new, new)),
-        is_root=new.f == 0,
-    )
+def _has_fallen(newton: NewtonState) -> Array:
+    """Beside a pole the residual is within its round-off too, but it has grown."""
+    return ~(jnp.abs(_here(newton).f) > newton.first_residuals[0])
 
 
-def _rescaled(state: State) -> Scalar:
-    """From a start at 0, the scale is the shortest way in which a slope has matched the first f."""
-    guess, known = jnp.abs(divide(state.first.f, state.here.slope)), state.scale > 0
-    lower = (state.first.x == 0) & (guess > 0) & (guess < jnp.where(known, state.scale, jnp.inf))
-    return jnp.where(lower, guess, jnp.where(known, state.scale, 1))
+def _observed(
+    search: Search, before: NewtonState, newton: NewtonState, new: Sample, eps: float
+) -> Search:
+    """With a trial that has taken Newton's method from one state to the other."""
+    (old, scan, *_), descending, here = search, before.attempt == 0, _here(newton)
+    scanned = ~descending & ~old.exists & (before.trial.purpose == BEGIN)
+    neighbour = vec.select(scanned, scan.sides[0], _here(before))
+    scan = vec.select(scanned, scan.after(new), scan)
+    scan = vec.select(descending, Scan(here.x, (here, here), scan.tried), scan)
+
+    opens = ~old.exists & _differ(new, neighbour) & jnp.isfinite(new.x)
+    bracket = vec.select(opens, _blank((new, neighbour), opens), old.narrowed(new))
+    a, b = bracket.ends
+    fine = criteria.fine_sizes(a.x, newton.model.scales[0], eps)
+    least, rise = 2 * (eps * fine + jnp.finfo(fine.dtype).tiny), jnp.abs(a.f - b.f)
+    wide = jnp.abs(a.x - b.x) > NARROW * least
+    bracket = bracket._replace(least=least, rise=jnp.where(wide, rise, bracket.rise))
+    # Whatever the slope says, f has fallen with the width, which it does not at a jump.
+    continuous = criteria.MARGIN * rise < bracket.rise
+    shown = bracket.is_closed & (continuous | _has_fallen(newton) & newton.model.is_rounded(eps))
+    shown = (opens | old.holds(new.x)) & (shown | (new.f == 0))
+    return Search(bracket, scan, search.false_brackets, shown)
 
 
-def _propose(setting: Setting, state: State) -> State:
-    here, eps, far = state.here, setting.eps, jnp.full((1,), jnp.inf, state.scale.dtype)
+def _stands(newton: NewtonState, bracket: Bracket, eps: float) -> Array:
+    """Whether Newton's method is to have its next trial. Near a root it may ask for any."""
+    trial, model = newton.trial, newton.model
+    shrinks = model.remaining <= criteria.MULTIPLE * newton.approach.last
+    sound = trial.full & bracket.holds(trial.x[0]) & shrinks
+    near = _has_fallen(newton) & (jnp.abs(_here(newton).f) <= model.band(eps)[0])
+    free = near | (trial.purpose != STEP) | jnp.where(bracket.exists, sound, newton.attempt == 0)
+    return free & ~newton.done
+
+
+def _taken_over(setting: Setting, newton: NewtonState, search: Search, new: Point) -> State:
+    """The state whose trial bisects or scans, unless the bracket has given the verdict."""
+    (bracket, scan, false_brackets, shown), scale = search, newton.model.scales[0]
+    false = ~shown & (bracket.is_closed | bracket.exists & (bracket.holes >= MOST_HOLES))
+    bracket = bracket._replace(exists=bracket.exists & ~false, bisections=bracket.bisections + 1)
+    far = jnp.full(1, jnp.inf, scale.dtype)
     lower, upper = (end[0] for end in base.bounds(setting) or (-far, far))
-    onward = jnp.clip(here.x + here.stretched(state.descent.stretch, eps), lower, upper)
-    stalled = (state.descent.misses >= MISSES) | (onward == here.x) | ~jnp.isfinite(onward)
-    phase = jnp.where((state.phase == DESCENT) & stalled, SCAN, state.phase)
-    within, narrowed = bracket.propose(state.bracket, here, state.scale, eps)
-    trial = jnp.where(phase == DESCENT, onward, _scan_point(state, (lower, upper)))
+    x = jnp.where(bracket.exists, bracket.middle(), scan.point((lower, upper), scale))
 
     # Only bounds can lead away from a start that is not finite.
-    lost = ~jnp.isfinite(state.first.f) & ~(jnp.isfinite(lower) & jnp.isfinite(upper))
-    over = (state.scan.tried >= 4 * RINGS + 4) | (state.scan.false_brackets >= FALSE_BRACKETS)
-    done = state.is_root | (phase == SCAN) & (over | lost) | ~jnp.isfinite(state.first.x)
-    trial = jnp.where(phase == BRACKET, within, trial)
-    return state._replace(trial=trial, phase=phase, bracket=narrowed, done=done)
+    lost = ~vec.finite(newton.first_residuals) & ~vec.finite((lower, upper))
+    over = (scan.tried // 2 > 2 * RINGS + 1) | (false_brackets + false >= FALSE_BRACKETS)
+    done = shown | ~bracket.exists & (over | lost) | ~vec.finite(newton.start)
+    best = vec.select(shown, new, newton.best)
+    newton = begun(newton, x[None])._replace(best=best, is_root=shown, done=done)
+    return State(newton, Packed.of(Search(bracket, scan, false_brackets + false, shown)))
 
 
-class OneUnknown(RootFamily[Evaluation, Packed[State]]):
-    def init(self, setting: Setting, blank: Evaluation) -> Packed[State]:
-        x, zero, aux = blank.point.x, blank.point.fun, blank.point.aux
-        start, none, no = Sample(x[0], zero, zero, aux), jnp.int32(0), jnp.bool(False)
-        state = State(
-            trial=x[0],
-            phase=none + DESCENT,
-            best=start,
-            here=start,
-            descent=Descent(zero + 1, zero, none, no),
-            bracket=bracket.blank(start),
-            scan=Scan(start, (start, start), none, none),
-            first=start,
-            scale=base.first_scales(setting, x)[0],
-            is_root=no,
-            done=no,
+class _Once(Newton):
+    schedule: ClassVar[tuple[attempts.Attempt, ...]] = attempts.DENSE[:1]
+
+
+class OneUnknown(RootFamily[Evaluation, State]):
+    newton: Newton = _Once()
+
+    def init(self, setting: Setting, blank: Evaluation) -> State:
+        newton, none, no = self.newton.init(setting, blank), jnp.int32(0), jnp.bool(False)
+        ends = _here(newton), _here(newton)
+        return State(
+            newton, Packed.of(Search(_blank(ends, no), Scan(ends[0].x, ends, none), none, no))
         )
-        return Packed.of(state)
 
-    def trial(self, setting: Setting, state: Packed[State]) -> Any:
-        return Request(state.value.trial[None], None)
+    def trial(self, setting: Setting, state: State) -> Any:
+        return self.newton.trial(setting, state.newton)
 
     def step(
-        self, setting: Setting, state: Packed[State], new: Evaluation, nfev: Array
-    ) -> tuple[Packed[State], Event]:
-        old, starting, limits = state.value, nfev == 1, setting.limits
-        sample = Sample(new.point.x[0], new.point.jac[0], new.jacobian[0, 0], new.point.aux)
-        now = vec.select(starting, _begin(old, sample), _advance(old, sample, setting.eps))
-        now = _propose(setting, now._replace(scale=_rescaled(now)))
+        self, setting: Setting, state: State, new: Evaluation, nfev: Array
+    ) -> tuple[State, Event]:
+        newton, event = self.newton.step(setting, state.newton, new, nfev)
 
-        here, before = now.here, old.here
-        met = limits.met_by_gradient(jnp.abs(here.f))
-        if limits.xtol is not None:
-            short = jnp.abs(here.x - before.x) <= limits.xtol * jnp.maximum(abs(here.x), now.scale)
-            converging = (here.x == before.x + before.step) & (here.slope != 0) & ~starting
-            met |= short & converging & (jnp.abs(here.f) <= CONTRACTION * jnp.abs(before.f))
-        better = jnp.isfinite(here.f) & ~(jnp.abs(old.best.f) <= jnp.abs(here.f))
-        better &= (here.f != 0) | (here.slope != 0)
-        best = vec.select(better | starting | now.is_root | met, here, old.best)
-        moved = (best.x != old.best.x) & ~starting
-        event = Event(moved, jnp.ones_like(here.x), met, now.done)
-        return Packed.of(now._replace(best=best)), event
+        def safeguarded() -> State:
+            sample = Sample(new.point.x[0], new.point.jac[0])
+            search = _observed(state.search.value, state.newton, newton, sample, setting.eps)
+            due = search.shown | ~_stands(newton, search.bracket, setting.eps)
+            same = State(newton, Packed.of(search))
+            return only_if(
+                due, lambda: _taken_over(setting, newton, same.search.value, new.point), same
+            )
 
-    def standing(self, state: Packed[State]) -> Standing:
-        now = state.value
-        point = base.point_at(now.best.x[None], now.best.f[None], now.best.aux)
-        jumps = now.scan.false_brackets > 0
-        return Standing(point, now.scale[None], now.is_root, now.done, jnp.zeros(1, bool), jumps)
+        after = only_if(~newton.is_root, safeguarded, State(newton, state.search))
+        accepted = event.accepted | (after.newton.best.x[0] != newton.best.x[0])
+        return after, event._replace(accepted=accepted & (nfev > 1), done=after.newton.done)
+
+    def evidence(self, setting: Setting, state: State) -> Evidence:
+        found = super().evidence(setting, state)
+        jumps = (state.search.value.false_brackets > 0) & ~state.newton.is_root
+        return found._replace(kinked=jumps, plateau=~jumps & found.plateau)

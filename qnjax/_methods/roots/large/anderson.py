@@ -9,23 +9,24 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qnjax import _vectors as vec
 from qnjax._branches import in_place
-from qnjax._linear import triangles
+from qnjax._linear import square
 from qnjax._methods.family import Event, Setting
 from qnjax._methods.roots import base
-from qnjax._methods.roots.base import RootFamily, Standing
+from qnjax._methods.roots.base import RootFamily
+from qnjax._methods.roots.criteria import CONTRACTION
 from qnjax._methods.roots.large.krylov import NEVER, InexactNewton
 from qnjax._methods.roots.large.products import Evaluation
 from qnjax._methods.roots.model import inside
 from qnjax._methods.roots.state import State as NewtonState
 from qnjax._point import Point
+from qnjax._roundoff import SHORTEST_USEFUL_STEP
 from qnjax._vectors import Matrix, Scalar, divide, dot, matmul, matvec
 
 MEMORY = 5
-REGULARIZATION = 100  # In ε, on the unit diagonal of the normal equations.
 # A step that leaves the residuals this much above their least is taken back, for a plain one.
 SAFEGUARD = 4
 PATIENCE = 20  # Newton's method takes over if this many evaluations do not halve the residuals.
@@ -65,19 +66,11 @@ def _remember(old: Mixing, x: Array, F: Array, beta: Scalar, valid: Array) -> Mi
     return old._replace(last=(x, F), changes=changes, moves=moves, products=products, pairs=pairs)
 
 
-def _step(mixing: Mixing, eps: float) -> Array:
+def _step(mixing: Mixing) -> Array:
     F, used = mixing.last[1], jnp.arange(MEMORY) < mixing.pairs
     A = jnp.where(vec.outer(used, used), mixing.products, 0)
-    A += REGULARIZATION * eps * jnp.eye(MEMORY, dtype=F.dtype)
     b = jnp.where(used, matvec(mixing.changes, F), 0)
-    # Gauss–Jordan elimination needs no pivots here, since A is positive definite.
-    rows = jnp.concatenate([A, b[:, None]], axis=1)
-
-    def eliminate(rows: Matrix, k: Array) -> tuple[Matrix, None]:
-        row = divide(rows[k], rows[k, k])
-        return (rows - vec.outer(rows[:, k], row)).at[k].set(row), None
-
-    weights = triangles.steps(eliminate, rows, MEMORY)[0][:, -1]
+    weights = square.solve(A, b).z  # A change that depends on the others gets none.
     return mixing.beta * F - matmul(weights, mixing.moves)
 
 
@@ -101,11 +94,7 @@ class Anderson(RootFamily[Evaluation, State]):
 
     def trial(self, setting: Setting, state: State) -> Any:
         request = self.newton.trial(setting, state.newton)
-        level = lax.cond(
-            state.mixes,
-            lambda: jnp.full_like(request.level, NEVER),
-            lambda: self.newton.trial(setting, state.newton).level,
-        )
+        level = jnp.where(state.mixes, NEVER, request.level)
         return request._replace(x=jnp.where(state.mixes, state.mixing.x, request.x), level=level)
 
     def _beta(self, old: Mixing, x: Array, F: Array, nfev: Array) -> Scalar:
@@ -129,7 +118,7 @@ class Anderson(RootFamily[Evaluation, State]):
         x, F = vec.select(sound, (new.x, new.jac), (best.x, best.jac))
         beta = self._beta(old, x, F, nfev)
         mixing = _remember(old, x, F, beta, sound & ~starting)._replace(beta=beta)
-        trial, _ = inside(x, _step(mixing, eps), base.bounds(setting), eps)
+        trial, _ = inside(x, _step(mixing), base.bounds(setting), eps)
 
         halved = size <= old.level / 2
         mixing = mixing._replace(
@@ -139,10 +128,10 @@ class Anderson(RootFamily[Evaluation, State]):
             waited=jnp.where(halved, 0, old.waited + 1),
         )
         xtol = 0 if setting.limits.xtol is None else jnp.fmax(setting.limits.xtol, 0)
-        reached = jnp.abs(beta) * size <= jnp.maximum(ULPS * eps, xtol / 10) * vec.norm(x)
+        reached = jnp.abs(beta) * size <= jnp.maximum(ULPS * eps, CONTRACTION * xtol) * vec.norm(x)
         reached &= self.is_map or ~starting
         # Near round-off, a step that gains nothing will be followed by no better.
-        reached |= ~better & (jnp.abs(beta) * old.least <= eps**0.85 * vec.norm(x))
+        reached |= ~better & (jnp.abs(beta) * old.least <= eps**SHORTEST_USEFUL_STEP * vec.norm(x))
         over = reached | (mixing.waited >= PATIENCE) | ~sound & (old.pairs <= 0) | (size == 0)
         handed = state.newton.trial._replace(x=jnp.where(better, new.x, state.newton.trial.x))
         first = jnp.where(starting, jnp.abs(new.jac), state.newton.first_residuals)
@@ -165,6 +154,3 @@ class Anderson(RootFamily[Evaluation, State]):
         # Unlike a `cond`, this does not copy Newton's state at each of Anderson's steps.
         newton, event = in_place(~mixed, finish, (state.newton, event))
         return state._replace(newton=newton), event
-
-    def standing(self, state: State) -> Standing:
-        return self.newton.standing(state.newton)

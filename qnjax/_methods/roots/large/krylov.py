@@ -10,7 +10,7 @@ from qnjax._methods.roots import attempts
 from qnjax._methods.roots.large.products import Evaluation, Request, filled
 from qnjax._methods.roots.model import Model, row_sizes
 from qnjax._methods.roots.newton import TrustedNewton
-from qnjax._methods.roots.state import BEGIN, NOISE, RETURN, STEP, State
+from qnjax._methods.roots.state import NOISE, RETURN, STEP, State
 
 NEVER = -1.0  # A `Request.level` that no norm is below.
 
@@ -54,7 +54,7 @@ class InexactNewton(TrustedNewton[Evaluation]):
 
     def linearize(self, setting: Setting, state: State, new: Evaluation) -> Model:
         point, (terms, reach, newton, pivot, memory), old = new.point, new.linear, state.model
-        rows = row_sizes(reach, point.jac, jnp.where(state.trial.purpose == BEGIN, 0, old.rows))
+        rows = row_sizes(reach, point.jac)
         scales, exact = filled(_own_scales(state), point.x), jnp.bool(True)
         return Model(
             point, scales, terms, reach, rows, newton, None, exact, old.undetermined, pivot, memory

@@ -23,6 +23,7 @@ from qnjax._vectors import Operator, Scalar, divide
 
 LOOSEST = 0.01  # The largest share of the residuals that a linear solve may leave.
 TIGHT = 1e-4  # The same for a probe. A looser solve misses the directions in which J is weak.
+# A solve ends when it stops gaining, or after so many products. A step's can afford to end early.
 MOST_PRODUCTS, MOST_FOR_DERIVATIVE = 5_000, 40_000
 
 
@@ -67,8 +68,8 @@ class LargeEquations(Equations[Evaluation]):
     solver: LinearSolver
 
     def _product(self, x: Array) -> Operator:
-        if self.mode == "given":
-            J = self.jacobian(x, self.mode)
+        if self.given:
+            J = self.jacobian(x, self.given)
             return lambda v: vec.matmul(J, v)
         return self.product(x)
 
@@ -83,7 +84,7 @@ class LargeEquations(Equations[Evaluation]):
         terms, reach = probes.row_sizes(J, jnp.stack([fine, sizes]))
         return System(J, sizes, reach), terms
 
-    def _pivot(self, request: Request, step: Array, scales: Array, most: int) -> Scalar:
+    def _pivot(self, request: Request, step: Array, scales: Array) -> Scalar:
         """J is regular if a solve recovers noise from its product.
 
         If that or the probe's `step` leaves a doubt, a tight solve follows, and one at the start.
@@ -99,7 +100,7 @@ class LargeEquations(Equations[Evaluation]):
                 vec.either(k == 0, LOOSEST, TIGHT, step),
             )
             found, _ = self.solver.solve(
-                system, system.apply(noise), tolerance, most, request.memory
+                system, system.apply(noise), tolerance, MOST_PRODUCTS, request.memory
             )
             return k + 1, left.at[k].set(vec.largest((found.z - noise) / system.sizes))
 
@@ -114,10 +115,7 @@ class LargeEquations(Equations[Evaluation]):
 
     def _linearize(self, request: Request, F: Array, merit: Scalar) -> Linear:
         scales, eps = filled(request.scales, request.x), self.eps
-        (system, terms), most = (
-            self._system(request.x, scales),
-            min(MOST_PRODUCTS, 10 * len(F) + 100),
-        )
+        system, terms = self._system(request.x, scales)
         # The tolerance follows the progress (Eisenstat and Walker, 1996), down to round-off.
         floor = divide(length(eps * terms * system.weights), 2 * length(F * system.weights))
         progress = jnp.where(jnp.isfinite(request.level), divide(merit, request.level, 1), 1)
@@ -126,9 +124,11 @@ class LargeEquations(Equations[Evaluation]):
         # To solve for round-off would magnify it without limit, if J is singular.
         rounded = jnp.all(jnp.abs(F) <= criteria.ULPS * eps * terms)
         tolerance = jnp.where(rounded, jnp.maximum(tolerance, floor), tolerance)
-        (step, left), memory = self.solver.solve(system, -F, tolerance, most, request.memory)
+        (step, left), memory = self.solver.solve(
+            system, -F, tolerance, MOST_PRODUCTS, request.memory
+        )
         unknown = jnp.full_like(merit, eps)
-        pivot = only_if(request.probing, lambda: self._pivot(request, step, scales, most), unknown)
+        pivot = only_if(request.probing, lambda: self._pivot(request, step, scales), unknown)
         return Linear(terms, system.reach, Direction(step, -F - left), pivot, memory)
 
     def __call__(self, request: Request) -> Evaluation:
@@ -150,12 +150,12 @@ class LargeEquations(Equations[Evaluation]):
     def inverse(self, x: Array, scales: Array, valid: Array) -> Inverse:
         fixed, at, scales = lax.stop_gradient((self, x, scales))
         sizes, tolerance = jnp.maximum(jnp.abs(at), scales), self.eps**0.75
-        most = jnp.where(valid, min(MOST_FOR_DERIVATIVE, 20 * len(x) + 200), 0)
+        most = jnp.where(valid, MOST_FOR_DERIVATIVE, 0)
 
         def solve(b: Array, transposed: bool) -> tuple[Array, Array]:
             J = fixed._product(at)
             system = System(J, sizes, probes.row_sizes(J, sizes[None])[0], transposed)
-            if transposed and "custom_vjp_call" in self.function.program.operations:
+            if transposed and self._has_no_jvp:
                 system = system._replace(transpose=lambda u: jax.vjp(fixed.gradient, at)[1](u)[0])
             found, _ = fixed.solver.solve(system, b, tolerance, most, fixed.solver.blank_memory(b))
             return found.z, valid & system.is_solved(b, found, tolerance)
