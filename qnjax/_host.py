@@ -31,6 +31,15 @@ def is_known(array: Any) -> bool:
     return not isinstance(array, Tracer) and getattr(array, "is_fully_addressable", True)
 
 
+def namespace(tree: Any) -> Any:
+    """`jax.numpy` if the tree holds one of its arrays, and else NumPy."""
+    return jax.numpy if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(tree)) else np
+
+
+def as_array(value: Any) -> Any:
+    return namespace(value).asarray(value)
+
+
 def is_spread(array: Any) -> bool:
     """Whether other processes hold a part of it that this one lacks."""
     concrete = isinstance(array, Array) and not isinstance(array, Tracer)
@@ -51,8 +60,7 @@ def pure_callback(function: Callable[..., Any], types: Any, *args: Any, **option
     a callback's arguments and results. So each such number travels as two words of 32 bits.
     """
     args = jax.tree.map(jax.numpy.asarray, args)
-    given = jax.tree.map(lambda a: a.dtype, args)
-    types = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), types)
+    given, types = jax.eval_shape(lambda *trees: trees, args, types)
 
     def is_wide(dtype: Any) -> bool:
         return dtype.itemsize == 8 and dtype.kind in "fiu"
@@ -63,8 +71,8 @@ def pure_callback(function: Callable[..., Any], types: Any, *args: Any, **option
     def numbers(a: Array, kind: Any) -> Array:
         return lax.bitcast_convert_type(a, kind.dtype) if is_wide(kind.dtype) else a
 
-    def read(a: Array, dtype: Any) -> np.ndarray:
-        return np.ascontiguousarray(a).view(dtype)[..., 0] if is_wide(dtype) else np.asarray(a)
+    def read(a: Array, kind: Any) -> np.ndarray:
+        return np.ascontiguousarray(a).view(kind.dtype).reshape(kind.shape)
 
     def write(kind: Any, a: Any) -> np.ndarray:
         a = np.asarray(a, kind.dtype, order="C")

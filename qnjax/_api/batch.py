@@ -16,6 +16,7 @@ from qnjax._api.prepare import prepare, single
 from qnjax._drivers import solve as driver
 from qnjax._drivers.lanes import solve_lanes
 from qnjax._drivers.problem import Problem
+from qnjax._host import namespace
 from qnjax._inputs import variables
 from qnjax._inputs.calls import numpy_call
 from qnjax._inputs.checks import choice
@@ -215,7 +216,7 @@ def _check_sizes(sizes: Mapping[int, str]) -> None:
 
 def _batch_first(array: Any, axis: int) -> Any:
     array = arrays.native(array)
-    return (jnp if isinstance(array, Array) else np).moveaxis(array, axis, 0) if axis else array
+    return namespace(array).moveaxis(array, axis, 0) if axis else array
 
 
 def _lane(array: Any) -> Any:

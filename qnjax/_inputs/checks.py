@@ -13,7 +13,8 @@ from jax.core import Tracer
 
 from qnjax._inputs.variables import Layout
 
-MAX_BYTES = 4 * 2**30
+GIB = 2**30
+MAX_BYTES = 4 * GIB
 
 _HINTS = {
     "tol": "Use gtol, ftol or xtol.",
@@ -55,7 +56,7 @@ def scalar(name: str, value: Any) -> Any:
 
 
 def gibibytes(count: float) -> str:
-    return f"{count / 2**30:,.3g} GiB" if count < 2**30 * 1000 else f"{count / 2**30:,.0f} GiB"
+    return np.format_float_positional(count / GIB, 3, fractional=False, trim="-") + " GiB"
 
 
 def check_dense(name: str, layout: Layout, max_bytes: float, cure: str) -> None:

@@ -13,7 +13,7 @@ from jax.scipy.linalg import cho_solve
 from jax.tree_util import Partial
 
 from qnjax import _vectors as vec
-from qnjax._host import is_known, pure_callback
+from qnjax._host import is_known, namespace, pure_callback
 from qnjax._inputs import tracing
 from qnjax._inputs.variables import Layout, Start, as_arrays, is_numeric
 from qnjax._linear.definite import definite_factor
@@ -56,12 +56,7 @@ def _preconditioner(given: Callable[[Any], Any], start: Start) -> Preconditioner
     try:
         return traced(leaves)
     except TypeError:  # It may be NumPy's or SciPy's. A plain call shows any mistake in it.
-        leaves(
-            layout.tree(
-                [np.ones(*kind) for kind in zip(layout.shapes, layout.dtypes, strict=True)],
-                start.rest,
-            )
-        )
+        leaves(layout.tree(list(map(np.ones, layout.shapes, layout.dtypes)), start.rest))
         return traced(on_host)
 
 
@@ -85,7 +80,7 @@ def read(given: Any, start: Start, method: str) -> Any:
                 f"`hess_inv0` must be a real number, a diagonal of shape ({n},) or a matrix of "
                 f"shape ({n}, {n}); got shape {np.shape(H0)}."
             )
-        H0 = (jnp if isinstance(H0, Array) else np).asarray(H0, layout.dtype)
+        H0 = namespace(H0).asarray(H0, layout.dtype)
     else:
         leaves = layout.leaves(given, "A diagonal `hess_inv0`")
         complex_ = (dtype.kind == "c" for dtype in layout.dtypes)

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
 
+from qnjax._host import as_array
 from qnjax._inputs.data.arrays import complete
 from qnjax._inputs.variables import Layout
 
@@ -25,8 +25,7 @@ def entries(option: Any, name: str, none: str, layout: Layout, atoms: Any = ()) 
     skeleton = layout.treedef.unflatten(range(layout.treedef.num_leaves))
     paths = [path for path, _ in jax.tree.leaves_with_path(skeleton)]
 
-    def plain(path: tuple) -> str:  # Lists and tuples stand for each other.
-        return jax.tree_util.keystr(path)
+    plain = jax.tree_util.keystr  # As text, the paths in a list and in a tuple are the same.
 
     def is_entry(path: tuple, node: Any) -> bool:
         return node is None or isinstance(node, atoms) or plain(path) in ends
@@ -56,8 +55,7 @@ def entries(option: Any, name: str, none: str, layout: Layout, atoms: Any = ()) 
 
 def _array(value: Any, default: float, name: str) -> Any:
     if isinstance(value, list | tuple):
-        items = [_array(item, default, name) for item in value]
-        return (jnp if any(isinstance(item, Tracer) for item in items) else np).asarray(items)
+        return as_array([_array(item, default, name) for item in value])
     return complete(default if value is None else value, name)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._host import as_array as array
 from qnjax._host import is_known, staging, transformed
 from qnjax._inputs import calls
 from qnjax._inputs.data.arrays import arguments, check_precision, is_data, unconverted
@@ -33,12 +34,6 @@ def pair(output: Any, form: str) -> tuple[Any, Any]:
     if not isinstance(output, tuple | list) or len(output) != 2:
         raise TypeError(f"With {form}, but it returned {jax.tree.structure(output)}.")
     return output[0], output[1]
-
-
-def array(value: Any) -> Any:
-    """What the user's function returned, as JAX's array if it holds any, and else as NumPy's."""
-    holds_jax = any(isinstance(leaf, Array) for leaf in jax.tree.leaves(value))
-    return jnp.asarray(value) if holds_jax else np.asarray(value)
 
 
 def real_scalar(value: Any) -> Array:
@@ -116,7 +111,7 @@ def trace(
     hostable = start.room and known and not start.traced_only
 
     def on_host(host: HostFunction) -> tuple[Traced, RebuildAux]:
-        return _on_host(host, start, data), functools.partial(_rebuilt, fixed_aux, None)
+        return _on_host(host, start, data), functools.partial(_rebuilt, fixed_aux, ())
 
     found = _trace(flat, start, data)
     if isinstance(found, Exception):
@@ -183,11 +178,11 @@ def _flattened(function: Callable[..., tuple], start: Start, args: tuple) -> tup
     return flat, fixed_aux
 
 
-def _rebuilt(fixed_aux: list, types: list[varying.Axes] | None, arrays: Sequence[Array]) -> Any:
-    if types is not None:
-        # The `aux` of a problem that the devices share may still be each device's own.
-        kinds = zip(arrays, types, strict=True)
-        arrays = [varying.retyped(a, varying.of(a) | own) for a, own in kinds]
+def _rebuilt(fixed_aux: list, types: Sequence[varying.Axes], arrays: Sequence[Array]) -> Any:
+    if any(types):  # The `aux` of a problem that the devices share may still be each device's own.
+        arrays = [
+            varying.retyped(a, varying.of(a) | own) for a, own in zip(arrays, types, strict=True)
+        ]
     traced = iter(arrays)
     return fixed_aux[0].unflatten([next(traced) if a is None else a for a in fixed_aux[1]])
 

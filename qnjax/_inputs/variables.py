@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._host import as_array, namespace
 from qnjax._inputs.data import arrays
 from qnjax._vectors import Vector, replicated
 
@@ -96,8 +97,7 @@ class Layout:
             return vector
         shapes = self.part_shapes
         ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1].tolist()
-        xp: Any = np if isinstance(vector, np.ndarray) else jnp
-        pieces = xp.split(vector, ends) if ends else [vector]
+        pieces = namespace(vector).split(vector, ends) if ends else [vector]
         return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
 
     def spread(self, parts: Sequence[Any], like: Vector) -> Vector:
@@ -107,22 +107,32 @@ class Layout:
 
     def pack(self, leaves: Sequence[Array], gradient: bool = False) -> Vector:
         """The vector of these leaves. A `gradient` is conjugated, as `jax.grad` returns it."""
+        return self.join([jnp.asarray(a, self.dtype) for a in self.real_parts(leaves, gradient)])
+
+    def real_parts(self, leaves: Sequence[Any], gradient: bool = False) -> list[Any]:
         parts = []
         for leaf, dtype in zip(leaves, self.dtypes, strict=True):
             if dtype.kind == "c":
                 parts += [leaf.real, -leaf.imag if gradient else leaf.imag]
             else:
                 parts.append(leaf)
-        return self.join([jnp.asarray(part, self.dtype) for part in parts])
+        return parts
 
-    def unpack(self, vector: Vector, gradient: bool = False) -> list[Array]:
+    def unpack(self, vector: Vector, gradient: bool = False) -> list[Any]:
+        """The leaves, which are NumPy's arrays if the vector is one."""
         parts, leaves = iter(self.parts(vector)), []
         for dtype in self.dtypes:
-            leaf = next(parts)
+            leaf: Any = next(parts)
             if dtype.kind == "c":
-                leaf = jax.lax.complex(leaf, -next(parts) if gradient else next(parts))
+                imag = -next(parts) if gradient else next(parts)
+                leaf = jax.lax.complex(leaf, imag) if isinstance(leaf, Array) else leaf + 1j * imag
             leaves.append(leaf.astype(dtype))
         return leaves
+
+    def of_types(self, types: Sequence[tuple[tuple[int, ...], Any]]) -> "Layout":
+        """The same, for leaves of these shapes and dtypes."""
+        shapes, dtypes = zip(*types, strict=True)
+        return dataclasses.replace(self, shapes=shapes, dtypes=dtypes)
 
     def tree(self, leaves: Sequence[Any], rest: Sequence[Any] | None = None) -> Any:
         """The user's tree with these variables, and `rest` or `None` for its other leaves."""
@@ -135,9 +145,7 @@ class Layout:
         """The variables' places in a tree that must be shaped like the start."""
         try:
             every = self.treedef.flatten_up_to(tree)
-            found = [as_arrays(every[position], name) for position in self.positions]
-            traced = (any(isinstance(b, Array) for b in jax.tree.leaves(a)) for a in found)
-            found = [(jnp if t else np).asarray(a) for a, t in zip(found, traced, strict=True)]
+            found = [as_array(as_arrays(every[position], name)) for position in self.positions]
         except (ValueError, TypeError) as error:
             raise ValueError(f"{name} must have the structure of x0: {error}") from None
         shapes = tuple(leaf.shape for leaf in found)

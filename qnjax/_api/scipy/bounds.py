@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import Tracer
+
+from qnjax._host import namespace
 
 
 def sides(bounds: Any, x0: Any) -> tuple[Any, Any]:
@@ -37,5 +37,5 @@ def sides(bounds: Any, x0: Any) -> tuple[Any, Any]:
 
 
 def _side(ends: tuple, unbounded: float) -> Any:
-    xp = jnp if any(isinstance(end, Tracer) for end in ends) else np
+    xp = namespace(ends)
     return xp.asarray([xp.asarray(unbounded if e is None else e, float).reshape(()) for e in ends])

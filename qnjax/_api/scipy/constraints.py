@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._host import as_array, namespace
 from qnjax._inputs.checks import MAX_BYTES, scalar
-from qnjax._inputs.tracing import array
 from qnjax._vectors import matmul
 
 # A step of `sqp` takes time as the cube of the variables, and as the entries of the Jacobian times
@@ -22,7 +22,7 @@ MOST_DENSE = 2**16
 
 
 def _joined(parts: list[Any]) -> Any:
-    return (jnp if any(isinstance(part, Array) for part in parts) else np).concatenate(parts)
+    return namespace(parts).concatenate(parts)
 
 
 class _Range(NamedTuple):
@@ -33,29 +33,28 @@ class _Range(NamedTuple):
     lower: Any
     upper: Any
 
-    def rows(self, x: Any, equal: bool) -> Array:
-        """The equalities, or else the inequalities: lower ends before upper ones, as in SLSQP."""
-        values = array(self.function(x)).ravel()
-        try:
-            lower, upper = (np.broadcast_to(a, values.shape) for a in (self.lower, self.upper))
-        except ValueError:
+    def parts(self, size: int) -> list[tuple[np.ndarray, np.ndarray, int]]:
+        """The rows, the ends and the sign of its equalities, its lower ends and its upper ones."""
+        if self.lower.size not in (1, size):
             raise ValueError(
-                f"{self.name} has {values.size} values, but its `lb` and `ub` have "
-                f"{self.lower.size}."
-            ) from None
-
-        def above(ends: np.ndarray, kept: np.ndarray) -> Array:
-            rows = values if kept.all() else values[kept]
-            return rows - ends[kept].astype(jnp.result_type(values, float))
-
-        if equal:
-            return above(lower, lower == upper)
+                f"{self.name} has {size} values, but its `lb` and `ub` have {self.lower.size}."
+            )
+        lower, upper = (np.broadcast_to(a, size) for a in (self.lower, self.upper))
         low, high = ((lower < upper) & np.isfinite(ends) for ends in (lower, upper))
-        return _joined([above(lower, low), -above(upper, high)])
+        return [(lower == upper, lower, 1), (low, lower, 1), (high, upper, -1)]
 
-    def has(self, equal: bool) -> bool:
-        bounded = np.isfinite(self.lower) | np.isfinite(self.upper)
-        return bool(np.any(bounded & ((self.lower == self.upper) == equal)))
+    def rows(self, x: Any, side: slice) -> Array:
+        values = as_array(self.function(x)).ravel()
+        dtype = jnp.result_type(values, float)
+        return _joined(
+            [
+                sign * ((values if rows.all() else values[rows]) - ends[rows].astype(dtype))
+                for rows, ends, sign in self.parts(values.size)[side]
+            ]
+        )
+
+    def has(self, side: slice) -> bool:
+        return any(rows.any() for rows, *_ in self.parts(self.lower.size)[side])
 
 
 def listed(constraints: Any) -> list[Any]:
@@ -72,7 +71,7 @@ def _from_dict(name: str, given: Mapping[str, Any]) -> _Range:
     if not callable(fun):
         raise ValueError(f"The 'fun' of {name} must be a function; got {fun!r}.")
     upper = 0.0 if kind.lower() == "eq" else np.inf
-    return _Range(name, lambda x: fun(x, *args), np.zeros(()), np.asarray(upper))
+    return _Range(name, lambda x: fun(x, *args), np.zeros(1), np.array([upper]))
 
 
 def _linear(name: str, matrix: Any) -> Callable[[Any], Array]:
@@ -125,14 +124,8 @@ def multipliers(every: list[_Range], values: list[Any], eq: Any, ineq: Any) -> l
     equal, unequal = (iter(() if side is None else np.asarray(side)) for side in (eq, ineq))
     found = [np.zeros(len(a)) for a in values]
     for one, v in zip(every, found, strict=True):
-        lower, upper = (np.broadcast_to(a, v.shape) for a in (one.lower, one.upper))
-        low, high = ((lower < upper) & np.isfinite(ends) for ends in (lower, upper))
-        for rows, ours, sign in (
-            (lower == upper, equal, -1),
-            (low, unequal, -1),
-            (high, unequal, 1),
-        ):
-            v[rows] += sign * np.fromiter(ours, float, rows.sum())
+        for (rows, _, sign), ours in zip(one.parts(len(v)), (equal, unequal, unequal), strict=True):
+            v[rows] -= sign * np.fromiter(ours, float, rows.sum())
     return found
 
 
@@ -140,11 +133,11 @@ def sides(constraints: list[Any]) -> dict[str, Any]:
     """`eq` and `ineq`. Each returns one vector, and takes no notice of the objective's `args`."""
     every = ranges(constraints)
 
-    def side(equal: bool) -> Callable[..., Array] | None:
-        own = [one for one in every if one.has(equal)]
-        return (lambda x, *_: _joined([r.rows(x, equal) for r in own])) if own else None
+    def side(parts: slice) -> Callable[..., Array] | None:
+        own = [one for one in every if one.has(parts)]
+        return (lambda x, *_: _joined([r.rows(x, parts) for r in own])) if own else None
 
-    return {"eq": side(True), "ineq": side(False)}
+    return {"eq": side(slice(1)), "ineq": side(slice(1, None))}
 
 
 def need_lbfgs(sides: Mapping[str, Any], x0: Any, size: int, options: Mapping[str, Any]) -> bool:

@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 from jax.core import Tracer
 
+from qnjax._host import as_array
 from qnjax._inputs.checks import scalar
 from qnjax._methods.quasi_newton.searches.zoom import Zoom
 
@@ -70,8 +70,7 @@ def rename(given: dict[str, Any], method: str) -> None:
         put("line_search", next(iter(wolfe)), Zoom(**wolfe))
     if "maxgrad" in given:  # Each evaluation gives one gradient.
         budgets = [scalar(key, given.pop(key)) for key in ("maxgrad", "maxfun") if key in given]
-        traced = any(isinstance(budget, Tracer) for budget in budgets)
-        given["maxfun"] = jnp.asarray(budgets).min() if traced else min(budgets)
+        given["maxfun"] = as_array(budgets).min()
 
 
 def largest_entry(norm: float, size: int) -> float:

@@ -4,9 +4,9 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypedDict
 
-import jax
 import numpy as np
 
+from qnjax._host import as_array
 from qnjax._inputs.checks import choice
 
 DIFFERENCES = ("2-point", "3-point", "cs")
@@ -58,7 +58,7 @@ def translated(fun: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any
     if isinstance(jac := given.get("jac"), str) and jac in DIFFERENCES:
         del given["jac"]  # The exact Jacobian costs no more.
     if given.pop("col_deriv", False) and callable(jac):
-        given["jac"] = functools.partial(_transposed, jac)
+        given["jac"] = transposed(jac)
     if (keywords := given.pop("kwargs", None)) and callable(fun):
         fun = functools.partial(fun, **keywords)
         given |= {"jac": functools.partial(given["jac"], **keywords)} if callable(jac) else {}
@@ -67,7 +67,6 @@ def translated(fun: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any
     return fun, given, verbose
 
 
-def _transposed(jac: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    J = jac(*args, **kwargs)
-    traced = any(isinstance(a, jax.Array) for a in jax.tree.leaves(J))
-    return (jax.numpy if traced else np).asarray(J).T
+def transposed(jac: Callable[..., Any]) -> Callable[..., Any]:
+    """For `col_deriv`, with which the function returns a row for each variable."""
+    return lambda *args, **kwargs: as_array(jac(*args, **kwargs)).T

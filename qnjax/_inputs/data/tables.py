@@ -4,8 +4,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+
+from qnjax._host import namespace
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -15,8 +16,7 @@ class Columns(dict):
     def __getitem__(self, name: Any) -> Any:
         if isinstance(name, list):
             columns = [self[one] for one in name]
-            traced = any(isinstance(column, jax.Array) for column in columns)
-            return (jnp if traced else np).stack(columns, axis=-1)
+            return namespace(columns).stack(columns, axis=-1)
         return super().__getitem__(name)
 
     def __missing__(self, name: Any) -> Any:

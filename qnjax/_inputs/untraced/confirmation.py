@@ -82,14 +82,11 @@ def _largest(values: np.ndarray) -> float:
 
 
 def _agree(traced: Traced, plain: Plain, x: np.ndarray, here: _Called | None, slopes: bool) -> bool:
-    """Whether the values agree at x and at a point nearby, and the slopes explain their change."""
-    step, dtypes = traced.eps ** (1 / 3), traced.layout.dtypes
+    """Whether the values agree at x, and any `slopes` explain their change to a point nearby."""
+    step, leaves = traced.eps ** (1 / 3), traced.layout.unpack
     sizes = np.maximum(np.abs(x), np.where(plain.start == 0, 1, np.abs(plain.start)))
     move = step * sizes * np.random.default_rng(0).uniform(0.5, 1, len(x))
     near = plain.inside(np.where(plain.upper - x >= x - plain.lower, x + move, x - move))
-
-    def leaves(x: np.ndarray) -> list[np.ndarray]:
-        return [a.astype(dtype) for a, dtype in zip(plain.leaves(x), dtypes, strict=True)]
 
     def both(point: np.ndarray, called: _Called) -> tuple:
         program, numbers = _lifted(called.rest)
@@ -100,11 +97,12 @@ def _agree(traced: Traced, plain: Plain, x: np.ndarray, here: _Called | None, sl
         return [rest.pop(0) if a is None else a for a in called.outputs], *found
 
     try:
-        called = here or _call(plain, x), _call(plain, near)
+        here = here or _call(plain, x)
+        there = _call(plain, near) if slopes else here
     except Exception:  # If the solve comes to such a point, it raises this itself.
         return False
-    (true, first, early), (later, second, late) = map(both, (x, near), called)
-    for k, (a, b) in enumerate(zip(true, later, strict=True)):
+    (true, first, early), (later, second, late) = both(x, here), both(near, there)
+    for k, (a, b) in enumerate(zip(true, later if slopes else second, strict=False)):
         if a.dtype.kind not in "fc":
             continue
         if not a.shape == b.shape == first[k].shape:

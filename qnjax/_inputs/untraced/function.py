@@ -4,6 +4,7 @@ The rest of the package sees only the plane, whose height and slopes are constan
 Before each evaluation the eager driver sets them to those at the trial point.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from jax import Array, lax
 
 from qnjax._inputs.untraced import noise
 from qnjax._inputs.untraced.differences import Differences
-from qnjax._inputs.variables import Layout, Start
+from qnjax._inputs.variables import Start
 from qnjax._vectors import flatten, matmul
 
 # A solve returns to points that it has seen. This many bytes of their results are kept.
@@ -30,10 +31,6 @@ def joined(parts: Sequence[Any]) -> np.ndarray:
     return np.concatenate([np.asarray(part, float).ravel() for part in parts])
 
 
-def _coordinates(leaves: Sequence[Any]) -> list[Any]:
-    return [p for a in leaves for p in ((a.real, a.imag) if a.dtype.kind == "c" else (a,))]
-
-
 class Plain:
     """`flat(leaves, data)` as a function of one vector of float64, called with NumPy's arrays.
 
@@ -45,28 +42,22 @@ class Plain:
 
     def __init__(self, flat: Flat, start: Start, data: Sequence[Any]) -> None:
         assert start.room is not None
-        self._flat, self.layout, self.data = flat, start.layout, data
-        shapes = self._shapes = start.layout.part_shapes
-        self._ends = np.cumsum([math.prod(shape) for shape in shapes])[:-1]
+        self._flat, self.data = flat, data
+        layout, shapes = start.layout, start.layout.part_shapes
+        wide = [np.promote_types(dtype, float) for dtype in layout.dtypes]
+        self._wide = dataclasses.replace(layout, dtypes=tuple(wide))
         self.lower, self.upper = (joined([*map(np.broadcast_to, s, shapes)]) for s in start.room)
-        self.start = self.inside(joined(_coordinates([np.asarray(a) for a in start.leaves])))
+        self.start = self.inside(joined(layout.real_parts(jax.device_get(start.leaves))))
         self.convert: Callable[[np.ndarray], Any] = lambda a: a[()]
         self._errors: Any = np.geterr()  # The caller's own, whatever the solver has set since.
 
     def inside(self, x: np.ndarray) -> np.ndarray:
         return np.clip(x, self.lower, self.upper)
 
-    def leaves(self, x: np.ndarray) -> list[np.ndarray]:
-        parts = map(np.reshape, np.split(x.copy(), self._ends), self._shapes)
-        kinds = (dtype.kind for dtype in self.layout.dtypes)
-        return [
-            np.asarray(next(parts) + 1j * next(parts) if k == "c" else next(parts)) for k in kinds
-        ]
-
     def __call__(self, x: np.ndarray, wide: bool = True) -> tuple[Any, list]:
         """If `wide`, what the function does with JAX is in float64 too."""
         with jax.enable_x64(wide), np.errstate(**self._errors):
-            return self._flat([self.convert(a) for a in self.leaves(x)], self.data)
+            return self._flat([self.convert(a) for a in self._wide.unpack(x)], self.data)
 
 
 class HostFunction:
@@ -93,9 +84,7 @@ class HostFunction:
         self.count, first = len(arrays), [np.array(a) for a in (*arrays, *aux)]
         self.types = [(a.shape, jax.dtypes.canonicalize_dtype(a.dtype)) for a in first]
         floats = [a.dtype for a in first[: self.count] if a.dtype.kind in "fc"]
-        self.eps = float(
-            max((np.finfo(dtype).eps for dtype in floats), default=np.finfo(float).eps)
-        )
+        self.eps = float(max(np.finfo(dtype).eps for dtype in (np.dtype(float), *floats)))
         self._size = first[0].size if arrays else 0  # Of the first output.
         self._forget()
         self.calls, self._latest = 1, {plain.start.tobytes(): first}
@@ -229,9 +218,8 @@ class HostFunction:
     def _gradient(self, outputs: np.ndarray) -> np.ndarray:
         """The given gradient's part of the outputs, or of their changes, by the real variables."""
         sizes = [math.prod(shape) for shape in self._layout.shapes]
-        leaves = np.split(outputs[self._size :].conj(), np.cumsum(sizes)[:-1])
-        pairs = zip(leaves, self._layout.dtypes, strict=True)
-        return np.concatenate(_coordinates([a + 0j if t.kind == "c" else a.real for a, t in pairs]))
+        leaves = np.split(outputs[self._size :], np.cumsum(sizes)[:-1])
+        return np.concatenate(self._layout.real_parts(leaves, gradient=True)).real
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         x, f = self.at(x)
@@ -252,8 +240,7 @@ class HostFunction:
     def plane(self, constants: list[Array], leaves: list[Array], data: Any) -> list[Array]:
         """The outputs and `aux`, with their first derivatives, at the point of these constants."""
         values, slopes = constants[: len(self.types)], constants[len(self.types) :]
-        layout: Layout = self._layout
-        x = jnp.concatenate([a.ravel().astype(layout.dtype) for a in _coordinates(leaves)])
+        x = dataclasses.replace(self._layout, flat=True).pack(leaves)
         move = x - lax.stop_gradient(x)
         for k, J in enumerate(slopes):
             values[k] += matmul(J, move.astype(J.dtype)).reshape(values[k].shape)
