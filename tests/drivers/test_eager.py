@@ -91,7 +91,7 @@ def test_batches_of_other_sizes_share_a_program(caplog):
     solve(3000)
     with compiled(caplog) as names:
         pairs = [solve(count) for count in (2000, 700, 33)]
-    assert "lane" not in names
+    assert "batch" not in names
     for x, goals in pairs:
         assert_allclose(x, goals, atol=1e-7)
 
