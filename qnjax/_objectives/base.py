@@ -104,6 +104,10 @@ class Objective(eqx.Module, Generic[Evaluation]):
         """Its value and gradient. Without constraints, they are those of f."""
         raise NotImplementedError
 
+    def aimed(self, request: Request) -> Vector:
+        """The point at which `second_order` evaluates the user's functions."""
+        return request.x
+
     def second_order(self, request: Request) -> Product:
         """One evaluation of `lagrangian`, with its Hessian times the direction if there is one."""
         x, v, multipliers = request

@@ -41,6 +41,10 @@ def _product(objective: Objective, request: Request) -> Product:
     return strong(objective.second_order(request))
 
 
+def _aimed(objective: Objective, request: Request) -> Vector:
+    return objective.aimed(request)
+
+
 def _hessian(objective: Objective, x: Array) -> Matrix:
     return objective.hessian(x)
 
@@ -102,7 +106,8 @@ class Evaluator:
             name: replaced(getattr(self.objective, name), constants=host.constants(point))
             for name, host in self.hosts.items()
         }
-        return replaced(self.objective, **planes)
+        self._last = replaced(self.objective, **planes)
+        return self._last
 
     def _alone(self, x: Vector) -> tuple[Any, dict[str, Any] | None]:
         return (Bound(_evaluate, self.at(x)) if self.hosts else self._evaluate)(x)
@@ -114,7 +119,10 @@ class Evaluator:
     def product(self, request: Request) -> Product:
         if not self.hosts:
             return self._product(request)
-        found = Bound(_product, self.at(request.x))(request)
+        x = request.x
+        if type(self.objective).aimed is not Objective.aimed:
+            x = Bound(_aimed, self._last)(request)
+        found = Bound(_product, self.at(x))(request)
         noise = self.hosts["function"].noise if "function" in self.hosts else 0
         return found._replace(noise=np.asarray(noise, found.noise.dtype))
 
