@@ -13,7 +13,7 @@ from qnjax._api.scipy import squares
 from qnjax._host import is_known
 from qnjax._inputs.checks import check_names
 from qnjax._methods.least_squares import objective
-from qnjax._methods.least_squares.marquardt import Marquardt
+from qnjax._methods.least_squares.dense import Dense
 from qnjax._reports.result import Result
 from qnjax._status import Cause, Status
 
@@ -82,14 +82,14 @@ class SquaresResult(Result):
 
 METHOD = prepare.Method(
     "least_squares",
-    Marquardt(),
+    Dense(),
     objective.trace,
     result=SquaresResult,
     if_too_large="Use qnjax.lbfgs on the sum of squares",
 )
 
 
-UNITLESS = METHOD._replace(family=Marquardt(unitless_gtol=True))
+UNITLESS = METHOD._replace(family=Dense(unitless_gtol=True))
 
 
 def checked(name: str, fun: Any, options: Mapping[str, Any]) -> tuple[Any, dict[str, Any], int]:

@@ -1,10 +1,10 @@
 """A model's misfit to one curve, as an objective."""
 
-import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
@@ -24,10 +24,6 @@ from qnjax._vectors import Matrix, divide, matmul, root
 FEWEST_EXPECTED = 0.1
 
 
-def _triangle(terms: Terms, Jt: Matrix) -> Matrix:
-    return triangles.triangulate(jnp.concatenate([Jt, terms.r[None]]), tall=True)[:, :-1]
-
-
 class Curve(Squares):
     """The function gives the model's values. All else depends on `weighed` having been called."""
 
@@ -38,9 +34,8 @@ class Curve(Squares):
     poisson: bool = eqx.field(static=True)
     absolute: bool = eqx.field(static=True)  # Whether the size of the noise is known.
     names: Names = eqx.field(static=True)
-    point_axes: tuple[int | None, ...] | None = eqx.field(static=True)  # See `gaps.point_axes`.
+    point_axes: tuple[int | None, ...] | None = eqx.field(static=True)  # See `usage.point_axes`.
     weights: Any = None  # 1/σ, or the inverse of a Cholesky factor.
-    enough: Any = None  # Whether the points that are left can determine the parameters.
     levels: Any = None  # Those of the intervals, if any is wanted.
     derived: Traced | None = None  # The derived quantities, if any gets an interval.
     # With errors in x, the function's arguments after the fixed values are y, σ and those errors.
@@ -57,60 +52,53 @@ class Curve(Squares):
 
     for_solver = without_intervals
 
+    @property
+    def first_of_x(self) -> int:
+        """The function's arguments are the fixed values, its own, and from this one on xdata."""
+        return len(self.names.held) + self.own_arguments
+
     def with_exact_x(self) -> "Curve":
-        arguments, k = list(self.function.arguments), len(self.fixed) + self.own_arguments - 1
-        arguments[k] = jnp.zeros_like(arguments[k])
+        arguments = list(self.function.arguments)
+        arguments[self.first_of_x - 1] = jnp.zeros_like(arguments[self.first_of_x - 1])
         return replaced(self, function=replaced(self.function, arguments=arguments))
 
-    def weighed(self) -> "Curve":
-        """The same, with the work done that no evaluation should repeat."""
-        y, sigma = jnp.asarray(self.y), self.sigma
-        real, used, weights = y.real.dtype, jnp.ones(y.shape, bool), None
-        if self.omitted is not None:
-            used = ~(self.omitted | jnp.isnan(y))
+    def weighed(self, arguments: list[Array]) -> tuple[list[Array], dict[str, Any], Array, Array]:
+        """The work that no evaluation should repeat.
+
+        It gives the function's new arguments, the new fields, and the first two of `Facts`.
+        """
+        y, sigma, weights = self.y, self.sigma, None
+        used = jnp.ones(y.shape, bool) if self.omitted is None else ~(self.omitted | jnp.isnan(y))
         if self.correlated:
-            identity, own = jnp.eye(sigma.shape[-1], dtype=real), used.reshape(sigma.shape[:-1])
+            identity, own = (
+                jnp.eye(sigma.shape[-1], dtype=sigma.dtype),
+                used.reshape(sigma.shape[:-1]),
+            )
             L = jnp.linalg.cholesky(jnp.where(own[..., None] & own[..., None, :], sigma, identity))
             weights = solve_triangular(L, jnp.broadcast_to(identity, L.shape), lower=True)
         elif sigma is not None:
             used &= sigma != jnp.inf
             weights = 1 / jnp.where(used, jnp.maximum(sigma, 0), 1)
-        enough = jnp.sum(used) * (self.size // y.size) >= self.layout.size
-        y = jnp.where(used & enough, y, jnp.where(enough, 0, jnp.inf).astype(real))
-        changes: Any = {"y": y, "sigma": None, "omitted": ~used & used.any(), "weights": weights}
-        changes["enough"] = enough
-        return dataclasses.replace(self, function=self._with_only(used), **changes)
-
-    def _with_only(self, used: Array) -> Traced:
-        """The function, kept from the points that are not `used` if that changes no other value."""
-        if self.point_axes is None:
-            return self.function
-        arguments, pairs = (
-            self.function.arguments,
-            zip(self.points_given, self.point_axes, strict=True),
-        )
-        x = [a if axis is None else gaps.replaced(a, axis, used) for a, axis in pairs]
-        return dataclasses.replace(self.function, arguments=[*arguments[: -len(x)], *x])
-
-    @property
-    def fixed(self) -> list[Array]:
-        """The values of the fixed parameters, which are the function's first arguments."""
-        return self.function.arguments[: len(self.names.held)]
-
-    @property
-    def points_given(self) -> list[Array]:
-        """The arrays of xdata, which are the function's last arguments."""
-        return self.function.arguments[len(self.fixed) + self.own_arguments :]
+        points = jnp.sum(used, dtype=jnp.int32) * (self.size // y.size)
+        lacking = points < self.layout.size
+        fields = {"y": jnp.where(lacking, jnp.inf, jnp.where(used, y, 0)), "weights": weights}
+        fields |= {"sigma": None, "omitted": ~used & used.any()}
+        # The model is kept from the points that are not used, if that changes no other value.
+        for k, axis in enumerate(self.point_axes or (), self.first_of_x):
+            if axis is not None:
+                arguments[k] = gaps.replaced(arguments[k], axis, used)
+        if self.names.stack:
+            lacking = ~used.reshape(*self.names.stack, -1).any(axis=-1)
+        return arguments, fields, points, lacking
 
     @property
     def misfit(self) -> str:
         return "poisson" if self.poisson else self.loss.name
 
     @property
-    def points(self) -> Array:
-        """How many real numbers are fitted."""
-        left_out = 0 if self.omitted is None else jnp.sum(self.omitted, dtype=jnp.int32)
-        return jnp.int32(self.size) - left_out * (self.size // self.y.size)
+    def points(self) -> Any:
+        """How many real numbers there are, with any that are left out."""
+        return np.int32(self.size)
 
     @property
     def underflows(self) -> Array:
@@ -120,44 +108,39 @@ class Curve(Squares):
     def residuals(self, output: Array) -> Array:
         r = output - self.y
         r = r if self.omitted is None else jnp.where(self.omitted, 0, r)
-        if self.correlated and self.weights.ndim > 2:
-            return matmul(self.weights, r.reshape(*self.weights.shape[:-1], 1)).reshape(r.shape)
         if self.correlated:
-            return matmul(self.weights, r.ravel()).reshape(r.shape)
+            return matmul(self.weights, r.reshape(*self.weights.shape[:-1], 1)).reshape(r.shape)
         return r if self.weights is None else r * self.weights
 
     def factor(self, x: Array) -> Matrix:
         """R, for which RᵀR is the matrix that gives the errors."""
-        return _triangle(*self.linearized(x, exact=True)[:2])
+        return triangles.of_rows(self.linearized(x, exact=True)[1])
 
     def rebased(self, x: Array) -> "Curve":
         """The same: a sum of squares has no constant to take off."""
         return self
 
-    def quadratic(self, x: Array, hessian: None = None) -> Quadratic:
+    def quadratic(self, x: Array, *_: Any) -> Quadratic:
         """Gauss and Newton's model."""
-        terms, Jt, _ = self.linearized(x)
-        R = _triangle(terms, Jt)
+        terms, Jt = self.linearized(x)[:2]
+        R = triangles.of_rows(Jt)
         # What an ulp in each parameter does to the residuals, in no particular direction.
         ulps = root(jnp.sum((R * x) ** 2) * 2 * terms.fun / self.size)
         noise = ULPS * self.eps * (terms.fun + ulps)
-        return Quadratic(terms.fun, matmul(Jt, terms.r), R.T, None, noise)
+        return Quadratic(terms.fun, matmul(Jt, terms.r), R.T, jnp.ones_like(x), noise)
 
     def terms(self, output: Array, exact: bool = False) -> Terms:
         if not self.poisson:
             return super().terms(output, exact)
-        mu, y = output if self.omitted is None else jnp.where(self.omitted, 0, output), self.y
-        mu, y = mu.ravel().astype(self.layout.dtype), y.ravel()
+        y, used = self.y.ravel(), self.omitted is None or ~self.omitted.ravel()
+        mu = jnp.where(used, output.ravel(), 0).astype(y.dtype)
         possible = jnp.where(y > 0, mu > 0, (mu >= 0) & (y == 0))
         counted = possible & (y > 0)
         # Half the deviance, μ − y − y log(μ/y), in a form that keeps its digits near μ = y.
-        y_or_1 = jnp.where(counted, y, 1)
-        ratio = jnp.where(counted, mu, 1) / y_or_1
-        excess = (jnp.where(counted, mu, 1) - y_or_1) / y_or_1
-        logarithm = jnp.where(ratio < 0.5, jnp.log(ratio), jnp.log1p(jnp.maximum(excess, -0.5)))
+        top, bottom = jnp.where(counted, mu, 1), jnp.where(counted, y, 1)
+        excess = (top - bottom) / bottom
+        logarithm = jnp.where(excess < -0.5, jnp.log(top / bottom), jnp.log1p(excess.clip(-0.5)))
         deviance = jnp.where(counted, y * (excess - logarithm), jnp.where(possible, mu, jnp.inf))
-        variance = mu if exact else jnp.where(counted, mu, jnp.maximum(mu, FEWEST_EXPECTED))
-        slope = jnp.where(counted, divide(mu - y, mu), 1)
-        if self.omitted is not None:
-            slope = jnp.where(self.omitted.ravel(), 0, slope)
-        return Terms(jnp.sum(deviance), slope * root(variance), divide(1, root(variance)))
+        deviation = root(jnp.where(counted | exact, mu, jnp.maximum(mu, FEWEST_EXPECTED)))
+        slope = jnp.where(counted, (top - bottom) / top, used)
+        return Terms(jnp.sum(deviance), slope * deviation, divide(1, deviation))

@@ -1,5 +1,6 @@
 """Fitting a model to a curve, to each of a stack of them, or to several at once."""
 
+import functools
 import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal, Unpack
@@ -16,14 +17,14 @@ from qnjax._drivers.eager.outline import replaced
 from qnjax._drivers.lanes import solve_lanes
 from qnjax._drivers.problem import Problem
 from qnjax._fitting import problem, retry, run
-from qnjax._fitting.curves import Curves
-from qnjax._fitting.data import library
+from qnjax._fitting.curves import Curves, pads
+from qnjax._fitting.data import known, library, scattered
 from qnjax._fitting.fit import Fit
 from qnjax._fitting.free import Setup
-from qnjax._host import is_known, staging
+from qnjax._fitting.inputs import Call
+from qnjax._host import staging
 from qnjax._inputs import calls
 from qnjax._inputs.calls import numpy_call
-from qnjax._vectors import flatten
 
 # Up to this many curves are fitted from Python, if they need further starts or have a length of
 # their own. A model that allows no padding may need a stack for each of very many lengths.
@@ -119,87 +120,73 @@ def curve_fit(
     The errors take the size of the noise from the residuals.
     Strong correlations: a and b -0.802.
     """
-    own: dict[str, Any] = {"errors": errors, "intervals": intervals, "derived": derived}
-    own |= {"shared": shared, "groups": groups, "sigma_x": sigma_x}
-    scipy = xdata, ydata, p0, sigma, absolute_sigma, check_finite, bounds, method, jac, nan_policy
-    call = problem.Call(model, *scipy, fixed, loss, f_scale, f=f, options=options, **own)
+    call = Call(**locals())
     fits = problem.read(call)
-    setup = fits.setups[0]
-    prepared, batch = setup.prepared, setup.batch
-    if fits.curves and fits.parts:
-        raw = _in_parts(fits, fits.curves)
+    setup, own = fits.setups[0], fits.curves
+    if not fits.batch:
+        raw = run.single(setup.prepared.problem, setup.prepared.start.leaves)
+    elif own:
+        raw = _in_parts(fits, own, ONE_BY_ONE if pads(call, own.found) else ONE_BY_ONE_UNPADDED)
     else:
-        raw = _stack(setup) if batch else run.single(prepared.problem, prepared.start.leaves)
-    if len(batch) > 1:
-        raw = jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), raw)
-    if fits.curves:
-        raw = replaced(raw, _owners=fits.curves.owners.astype(np.int32))
-    fitted = setup.finished(raw, derived, fits.labels)
+        raw = _stack(setup, math.prod(fits.batch))
+    if len(fits.batch) > 1:
+        raw = jax.tree.map(lambda a: a.reshape(fits.batch + a.shape[1:]), raw)
+    raw = replaced(raw, _owners=own and own.owners.astype(np.int32))
+    fitted = setup.finished(raw, derived, fits.labels, fits.verbose)
     return fitted._full_output() if full_output else fitted
 
 
 def _inputs(one: Problem, leaves: list[Array]) -> list[Array]:
     """The arrays that may differ from curve to curve, in the order of `Setup.own`."""
     curve: Any = one.objective
-    own = curve.function.arguments, curve.y, curve.sigma
-    return jax.tree.leaves([leaves, *own, one.domain, one.state])
+    given, k = curve.function.arguments, len(curve.names.held)
+    return jax.tree.leaves(
+        [leaves, given[:k], one.domain, one.state, given[k:], curve.y, curve.sigma]
+    )
 
 
-def _is_eager(setup: Setup) -> bool:
-    arrays = jax.tree.leaves((setup.prepared.problem, setup.prepared.start.leaves, setup.own))
-    return not staging() and all(map(is_known, arrays)) and jax.sharding.get_abstract_mesh().empty
-
-
-def _lanes(whole: Problem, leaves: list[Array], own: Any, most: int = 0) -> Fit:
-    """Up to `most` curves are fitted one by one, which takes less time than compiling a stack."""
-    count = next(a.shape[0] for a in own if a is not None)
-    if not most or count > most:
-        return solve_lanes(run.run, run.single, whole, leaves, _inputs, own)
-    (every, tree), each = flatten((retry.quiet(whole), leaves)), []
-    places = _inputs(*tree.unflatten(range(len(every))))
-    for k in range(count):
-        for place, a in zip(places, own, strict=True):
-            if a is not None:
-                every[place] = np.asarray(a[k], every[place].dtype)
-        each.append(run.single(*tree.unflatten(every)))
-    return jax.tree.map(lambda *parts: np.stack(parts), *each)
-
-
-def _stack(setup: Setup, one_by_one: int = 0) -> Fit:
+def _stack(setup: Setup, count: int, one_by_one: int = 0) -> Fit:
+    """Up to `one_by_one` curves are fitted from Python, which is quicker than compiling a stack."""
     whole, leaves, own = setup.prepared.problem, setup.prepared.start.leaves, setup.own
     curve: Any = whole.objective
-    if not _is_eager(setup) or curve.hosts:
-        return _lanes(whole, leaves, own)
-    if not curve.retries or setup.batch[0] <= one_by_one:
-        return _lanes(whole, leaves, own, one_by_one)
+    solve = functools.partial(solve_lanes, run.run, run.single, leaves=leaves, where=_inputs)
+    if (
+        curve.hosts
+        or staging()
+        or not known(whole, leaves, own)
+        or not jax.sharding.get_abstract_mesh().empty
+    ):
+        return solve(whole, own=own)
+    if one_by_one and count <= one_by_one:
+        return solve(retry.quiet(whole), own=own, in_turn=True)
     # Only the curves that need further starts pay for them.
-    fits = _lanes(replaced(whole, objective=replaced(curve, retries=False)), leaves, own)
-    values, errors = (fits._rows(jax.device_get(a), np) for a in (fits._params, fits._stderr))
-    if not len(rows := np.flatnonzero(retry.is_needed(values, errors, fits.result, np))):
+    fits = solve(replaced(whole, objective=replaced(curve, retries=False)), own=own)
+    if not curve.retries:
         return fits
-    own = [None if a is None else np.asarray(a)[rows] for a in own]
+    values, errors = (fits._rows(jax.device_get(a)) for a in (fits._params, fits._stderr))
+    if not len(rows := np.flatnonzero(retry.is_needed(values, errors, fits.result))):
+        return fits
 
     def merged(first: Array, second: Array) -> Array:
         both = np.array(first)
         both[rows] = second
         return jax.device_put(both, first.sharding)
 
-    return jax.tree.map(merged, fits, _lanes(retry.quiet(whole), leaves, own, ONE_BY_ONE))
+    own = jax.tree.map(lambda a: np.asarray(a)[rows], own)
+    return jax.tree.map(
+        merged, fits, solve(retry.quiet(whole), own=own, in_turn=len(rows) <= ONE_BY_ONE)
+    )
 
 
-def _in_parts(fits: problem.Fits, curves: Curves) -> Fit:
+def _in_parts(fits: problem.Fits, curves: Curves, one_by_one: int) -> Fit:
     """The fits of curves of unlike lengths, from those of several stacks."""
-    most = ONE_BY_ONE if curves.pads else ONE_BY_ONE_UNPADDED
-    parts = [_stack(setup, most) for setup in fits.setups]
-    xp = library(parts)
-    values = xp.pad(xp.concatenate([xp.ravel(part.result.residuals) for part in parts]), (1, 0))
-    # A point that was dropped gets the zero that comes first, and the padding goes to the end.
-    places = np.zeros(math.prod(curves.shape) + 1, np.int32)
-    own = np.concatenate([part.stack.places.ravel() for part in fits.parts])
-    places[own] = np.arange(1, len(values), dtype=np.int32)
-    residuals = values[places[:-1]].reshape(curves.shape)
-    parts = [replaced(part, result=replaced(part.result, residuals=None)) for part in parts]
-    order = np.argsort(np.concatenate([part.members for part in fits.parts]))
+    members, places = zip(*((a.members, a.places.ravel()) for a in fits.stacks), strict=True)
+    parts = [_stack(a, len(k), one_by_one) for a, k in zip(fits.setups, members, strict=True)]
+    xp, order = library(parts), np.argsort(np.concatenate(members))
+    values = xp.concatenate([xp.ravel(xp.asarray(part.result.residuals)) for part in parts])
+    # The padding goes to a last place, which is dropped.
+    residuals = scattered(math.prod(curves.shape) + 1, np.concatenate(places), values)[:-1]
+    parts = [part._with_residuals(None) for part in parts]
     whole = jax.tree.map(lambda *each: xp.concatenate(each)[order], *parts)
-    whole = replaced(whole, result=replaced(whole.result, residuals=residuals))
+    whole = whole._with_residuals(residuals.reshape(curves.shape))
     return whole if calls.current().numpy else jax.device_put(whole)

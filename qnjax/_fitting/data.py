@@ -1,5 +1,7 @@
 """The shapes of ydata and of its noise: which axes are a curve's, and which are the stack's."""
 
+import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +14,34 @@ from qnjax._inputs.data.arrays import gaps, numbers, refuse
 Shape = tuple[int, ...]
 
 
-def library(arrays: Any) -> Any:
+def known(*trees: Any) -> bool:
+    return all(map(is_known, jax.tree.leaves(trees)))
+
+
+def library(*trees: Any) -> Any:
     """NumPy, unless some array is traced."""
-    return np if all(map(is_known, jax.tree.leaves(arrays))) else jnp
+    return np if known(trees) else jnp
+
+
+def python_loop(going: Callable, step: Callable, carry: Any) -> Any:
+    """`lax.while_loop`, for functions that JAX cannot trace."""
+    while going(carry):
+        carry = step(carry)
+    return carry
+
+
+def kind(array: Any, real: Any) -> np.dtype:
+    """The working precision, for a real or a complex array."""
+    return np.result_type(real, np.complex64) if array.dtype.kind == "c" else real
+
+
+def scattered(shape: Any, where: Any, values: Any) -> Any:
+    """The values at this index of an array of zeros."""
+    if not known(values):
+        return jnp.zeros(shape, values.dtype).at[where].set(values)
+    whole = np.zeros(shape, values.dtype)
+    whole[where] = values
+    return whole
 
 
 def batch_of(y: Shape, curve: Shape) -> Shape:
@@ -42,26 +69,26 @@ class Sigma(NamedTuple):
     shape: Shape  # For one curve.
     correlated: bool
 
-    def spread(self, batch: Shape, curve: Shape) -> "Sigma":
-        """With a value for every point of every curve."""
-        shape = batch + (self.shape if self.correlated else curve)
+    def spread(self, batch: Shape, y: Shape) -> "Sigma":
+        """With a value for every point of every curve, all as one curve's."""
+        shape = batch + self.shape if self.correlated else y
         return Sigma(library(self.values).broadcast_to(self.values, shape), shape, self.correlated)
 
 
-def _is_covariance(matrices: Any) -> bool:
-    matrices = np.asarray(matrices)
+def _is_covariance(matrices: Any) -> Any:
+    matrices = np.asarray(matrices, float)
     scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=-2, axis2=-1)))
     slack = np.finfo(np.float32).eps ** 0.5 * scale[..., None] * scale[..., None, :]
-    if not np.all(np.abs(matrices - matrices.mT) <= slack):
-        return False
     try:
-        return bool(np.isfinite(np.linalg.cholesky(matrices)).all())
+        return np.all(
+            (abs(matrices - matrices.mT) <= slack) & np.isfinite(np.linalg.cholesky(matrices))
+        )
     except np.linalg.LinAlgError:
         return False
 
 
 def read_sigma(value: Any, y: Any, batch: Shape, curve: Shape, omitted: Any = None) -> Sigma:
-    sigma, m, rank = numbers(value, "sigma"), int(np.prod(curve)), len(batch)
+    sigma, m, rank = numbers(value, "sigma"), math.prod(curve), len(batch)
     if sigma.dtype.kind == "c":
         raise TypeError("`sigma` must be real. It applies to both parts of complex data.")
     sigma = sigma.reshape(()) if sigma.size == 1 else sigma
@@ -79,7 +106,7 @@ def read_sigma(value: Any, y: Any, batch: Shape, curve: Shape, omitted: Any = No
             )
         matrix = False
     if matrix:
-        if is_known(sigma) and not _is_covariance(sigma.astype(float)):
+        if is_known(sigma) and not _is_covariance(sigma):
             raise ValueError("`sigma` as a covariance must be symmetric and positive definite.")
         return Sigma(sigma, (m, m), True)
     if not (each or whole):
@@ -90,9 +117,8 @@ def read_sigma(value: Any, y: Any, batch: Shape, curve: Shape, omitted: Any = No
         )
     if is_known(sigma) and np.any(bad := ~(np.asarray(sigma) > 0)):
         bad &= ~np.asarray(gaps(value))
-        if is_known(y) and np.any(bad):  # A point that is left out needs no deviation.
-            needed = ~np.isnan(np.asarray(y))
-            needed &= ~np.asarray(omitted) if omitted is not None and is_known(omitted) else True
+        if known(y, omitted):  # A point that is left out needs no deviation.
+            needed = ~np.isnan(y) & np.logical_not(omitted)
             bad = bad & needed if shape == y.shape else bad & np.any(bad & needed)
         refuse(bad, "sigma", sigma, "Each must be positive. For counts, use loss='poisson'.")
         sigma = np.where(gaps(value), np.inf, sigma)

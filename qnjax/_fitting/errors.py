@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from qnjax._domains.base import Domain
 from qnjax._drivers.eager.outline import replaced
@@ -17,7 +18,7 @@ from qnjax._linear.triangles import total
 from qnjax._reports.result import Result
 from qnjax._reports.state import stamped
 from qnjax._status import Cause, Status
-from qnjax._vectors import Matrix, Vector, divide, each, matmul, root
+from qnjax._vectors import Matrix, Vector, divide, each, matmul, outer, root
 
 # A straight line loses its rank where its points span under this many times `DEPENDENT` ε.
 MARGIN = 8
@@ -52,18 +53,6 @@ class Facts:
     sandwich: bool = dataclasses.field(metadata={"static": True})
     eps: float = dataclasses.field(metadata={"static": True})
 
-    @staticmethod
-    def of(objective: Any, counts: tuple[Any, Array | None], domain: Domain) -> "Facts":
-        static = objective.names, objective.misfit, objective.absolute, objective.sandwich
-        return Facts(*counts, objective.fixed, domain, objective.levels, *static, objective.eps)
-
-
-def counts(curve: Curve) -> tuple[Array, Array | None]:
-    """`Facts.points` and `Facts.lacking`."""
-    if curve.enough is None or not curve.names.stack:
-        return curve.points, None if curve.enough is None else ~curve.enough
-    return curve.points, curve.omitted.reshape(*curve.names.stack, -1).all(axis=-1)
-
 
 @jax.custom_jvp
 def _known_factor(curve: Curve, x: Array, R: Matrix) -> Matrix:
@@ -77,14 +66,9 @@ def _(primals: tuple, tangents: tuple) -> tuple[Matrix, Matrix]:
     return jax.jvp(lambda curve, x: curve.factor(x), primals[:2], tangents[:2])
 
 
-def keeps_factor(curve: Curve) -> bool:
-    """Whether the factor that the loop leaves is the one that gives the errors."""
-    return curve.misfit == "linear"
-
-
 def factor(curve: Curve, result: Result) -> Matrix:
     x, R = curve.layout.pack(result.x), result.state.curvature.R
-    return _known_factor(curve, x, R) if keeps_factor(curve) else curve.factor(x)
+    return _known_factor(curve, x, R) if curve.misfit == "linear" else curve.factor(x)
 
 
 def has_errors(result: Result) -> Array:
@@ -111,31 +95,39 @@ def unless_unresolved(solved: Solved, xdata: list[Array]) -> Solved:
     return solved._replace(result=result, errors=jnp.where(coarse, jnp.inf, solved.errors))
 
 
+def box(domain: Domain, x: Vector, layout: Any) -> tuple[Vector, Vector]:
+    """The lower and the upper bounds, shaped like x."""
+    project, far = domain.fitted(x, layout).project, each(lambda a: jnp.full_like(a, jnp.inf), x)
+    return project(each(jnp.negative, far)), project(far)
+
+
 def at_bound(domain: Domain, x: Vector, layout: Any) -> Vector:
-    domain, far = domain.fitted(x, layout), each(lambda a: jnp.full_like(a, jnp.inf), x)
-    low, high = domain.project(each(jnp.negative, far)), domain.project(far)
-    return each(lambda x, low, high: (x == low) | (x == high), x, low, high)
+    return each(lambda x, low, high: (x == low) | (x == high), x, *box(domain, x, layout))
 
 
-def with_errors(curve: Facts, result: Result, R: Matrix) -> Solved:
+def noise_of(facts: Facts, result: Result, rank: Array, effects: Array) -> tuple[Array, Array]:
+    """`Solved.noise`, and which parameters have errors as far as the solve knows.
+
+    `effects` is the sum of the squares of εJᵢⱼxⱼ.
+    """
+    # The solve marks the parameters that run away in its scales.
+    known, dof = (ravel_pytree(result.state.units)[0] > 0) & has_errors(result), facts.points - rank
+    # Data that the model meets exactly are still no better than their round-off.
+    noise = root(divide(jnp.maximum(2 * result.fun, effects), dof.astype(effects.dtype)))
+    known &= (dof > 0) | (facts.absolute and not facts.sandwich)
+    return jnp.where(facts.absolute, 1, noise), known
+
+
+def among(known: Array, covariance: Matrix, errors: Array) -> tuple[Matrix, Array]:
+    """Both, with infinity for the parameters that are not `known`."""
+    return jnp.where(outer(known, known), covariance, jnp.inf), jnp.where(known, errors, jnp.inf)
+
+
+def with_errors(facts: Facts, result: Result, R: Matrix) -> Solved:
     """R is the triangular factor of the weighted Jacobian at the solution."""
-    layout = result._layout
-    x = layout.pack(result.x)
-    W, scale, rank, undetermined, _ = triangles.invert(R)
-    dof, noise = curve.points - rank, jnp.ones((), x.dtype)
-    # The solve also knows of the parameters that run away, and marks them in its scales.
-    determined = ~undetermined & (result.state.units > 0)
-    determined &= has_errors(result)
-    if not curve.absolute:
-        # Data that the model meets exactly are still no better than their round-off.
-        squares = jnp.maximum(2 * result.fun, total(total((curve.eps * R * x) ** 2, 0), 0))
-        noise = root(divide(squares, dof.astype(x.dtype)))
-        scale *= noise
-    if curve.sandwich or not curve.absolute:
-        determined &= dof > 0
-    errors = jnp.where(determined, scale * root(total(W**2, 1)), jnp.inf)
-    W *= scale[:, None]
-    small = len(W) <= triangles.FEW
-    covariance = total(W[:, None] * W[None], 2) if small else matmul(W, W.T)
-    covariance = jnp.where(determined[:, None] & determined, covariance, jnp.inf)
-    return Solved(result, covariance, errors, rank, at_bound(curve.domain, x, layout), noise)
+    x, (W, scale, rank, undetermined, _) = result._layout.pack(result.x), triangles.invert(R)
+    noise, known = noise_of(facts, result, rank, total(total((facts.eps * R * x) ** 2, 0), 0))
+    errors, W = noise * scale * root(total(W**2, 1)), W * (noise * scale)[:, None]
+    covariance = total(W[:, None] * W[None], 2) if len(W) <= triangles.FEW else matmul(W, W.T)
+    found = among(known & ~undetermined, covariance, errors)
+    return Solved(result, *found, rank, at_bound(facts.domain, x, result._layout), noise)

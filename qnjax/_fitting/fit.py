@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 from jax.core import Tracer
 
-from qnjax._fitting.data import library
+from qnjax._drivers.eager.outline import replaced
+from qnjax._fitting.data import known, library
 from qnjax._fitting.naming import labels
 from qnjax._fitting.naming.groups import Labels
 from qnjax._fitting.output import report, stacks
 from qnjax._fitting.parameters import Names
 from qnjax._fitting.uncertainty import derived
-from qnjax._host import GATHER, is_known, is_spread, standard_promotion
+from qnjax._host import GATHER, is_spread, standard_promotion
 from qnjax._inputs.calls import numpy_methods
 
 if TYPE_CHECKING:
@@ -129,18 +130,18 @@ class Fit(eqx.Module):
         """
         if not eqx.is_array(self.covariance):
             raise ValueError("This matrix is too large. Use fit.at[k].correlation, for one curve.")
-        xp = library(self.covariance)
-        errors = self._rows(self._stderr, xp)
-        known, exact = xp.isfinite(errors), errors == 0
-        errors = xp.where(known, xp.where(exact, 1, errors), np.nan)
+        xp = library(self.covariance, self._stderr)
+        errors = self._rows(self._stderr)
+        finite = xp.isfinite(errors)
+        errors = xp.where(finite, errors + (errors == 0), np.nan)
         found = self.covariance / errors[..., None] / errors[..., None, :]
-        return xp.where(np.eye(errors.shape[-1], dtype=bool) & known[..., None], 1, found)
+        return xp.where(np.eye(errors.shape[-1], dtype=bool) & finite[..., None], 1, found)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The name of each row of `covariance`, as the report prints it."""
-        pairs, rank = zip(self._names.every, self._each(self._params), strict=True), self._axes
-        return tuple(s for n, a in pairs for s in labels.of(n, a.shape[rank:], a.dtype.kind == "c"))
+        pairs = zip(self._names.every, self._each(self._params), strict=True)
+        return tuple(label for name, a in pairs for label in labels.of(name, a, self._axes))
 
     @property
     def chi2(self) -> Array:
@@ -153,23 +154,20 @@ class Fit(eqx.Module):
 
         For a curve, −2 log L is `chi2` if the noise is known, and else n log(`chi2`/n).
         """
-        return self._penalized(2.0)
+        return self._penalized(2)
 
     @property
     def bic(self) -> Array | None:
         """Schwarz's criterion, −2 log L + k log n. It is `None` for a likelihood with no terms."""
         if self._points is None:
             return None
-        return self._penalized(self._log(self._points))
-
-    def _log(self, a: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return (jnp if isinstance(a, Array) else np).log(a.astype(self.chi2.dtype))
+        return self._penalized(library(self._points).log(self._points.clip(1)))
 
     @standard_promotion()
+    @np.errstate(all="ignore")
     def _penalized(self, penalty: Any) -> Array:
         misfit, n = self.chi2, self._points
-        misfit = misfit if self._absolute else n * self._log(misfit / n)
+        misfit = misfit if self._absolute else n * library(misfit, n).log(misfit / n)
         return (misfit + self._determined * penalty).astype(self.chi2.dtype)
 
     @property
@@ -205,17 +203,12 @@ class Fit(eqx.Module):
         """
         if not callable(f):
             raise TypeError(f"`f` must be a function of the parameters, not {type(f).__name__}.")
-
-        def of_arrays(arrays: list[Any]) -> Any:
-            return f(self._names.like_p0(arrays) if self._names.keywords else arrays[0])
-
-        keywords, errors = self._names.keywords, self._rows(self._stderr)
-        if keywords:
-            return derived.derive(of_arrays, self._params, errors, self.covariance)
-        if self._params.dtype.kind == "c":  # The rows go parameter by parameter.
-            stacked = lambda each: f(jnp.stack(each))  # noqa: E731
-            return derived.derive(stacked, self._each(self._params), errors, self.covariance)
-        return derived.derive(of_arrays, [self._params], errors, self.covariance)
+        return derived.derive(
+            lambda each: f(self._names.as_params(each)),
+            self._each(self._params),
+            self._rows(self._stderr),
+            self.covariance,
+        )
 
     @property
     def _axes(self) -> int:
@@ -224,9 +217,9 @@ class Fit(eqx.Module):
     def _like_p0(self, values: Any) -> Any:
         return self._names.like_p0(values) if self._names.keywords else values
 
-    def _rows(self, values: Any, xp: Any = jnp) -> Any:
+    def _rows(self, values: Any) -> Any:
         """`_params` or `_stderr`, with the rows of the covariance as the last axis."""
-        return derived.as_rows(self._each(values), self._axes, xp)
+        return derived.as_rows(self._each(values), self._axes)
 
     def _from_rows(self, rows: Array) -> Any:
         each = derived.from_rows(rows, self._each(self._params))
@@ -256,10 +249,13 @@ class Fit(eqx.Module):
         return self.params, self.covariance
 
     def _undetermined(self) -> list[str]:
-        if not all(map(is_known, jax.tree.leaves(self._stderr))):
-            return []
-        pairs = zip(self._names.every, self._each(jax.device_get(self._stderr)), strict=True)
-        return [name for name, error in pairs if np.isinf(error).any()]
+        errors = self._each(jax.device_get(self._stderr)) if known(self._stderr) else []
+        return [
+            name for name, a in zip(self._names.every, errors, strict=False) if np.isinf(a).any()
+        ]
+
+    def _with_residuals(self, residuals: Any, **changes: Any) -> "Fit":
+        return replaced(self, result=replaced(self.result, residuals=residuals), **changes)
 
     def _full_output(self) -> Any:
         """SciPy's five values. Its `ier` is 1 for a success, and 5 for a failure."""

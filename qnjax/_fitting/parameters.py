@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from qnjax._fitting.data import Shape
+from qnjax._fitting.data import Shape, kind, library
 from qnjax._fitting.naming import labels, trees
 from qnjax._fitting.points.xdata import is_array
 from qnjax._host import is_known
@@ -31,7 +31,7 @@ class Partly(NamedTuple):
 
     def take(self, array: Any, is_bound: bool = False) -> Any:
         """The free numbers, after any axes of a stack. A bound holds for both complex parts."""
-        xp = np if isinstance(array, np.ndarray) else jnp
+        xp = library(array)
         lead = array.shape[: max(array.ndim - len(self.shape), 0)]
         flat = xp.broadcast_to(array, lead + self.shape).reshape(*lead, -1)
         if len(self.free) > flat.shape[-1]:
@@ -39,7 +39,7 @@ class Partly(NamedTuple):
         return flat[..., np.flatnonzero(self.free)]
 
     def put(self, free: Any, whole: Any) -> Any:
-        xp = np if isinstance(free, np.ndarray) else jnp
+        xp = library(free, whole)
         spread = free[np.maximum(np.cumsum(self.free) - 1, 0)].reshape(-1, *self.shape)
         flags = self.free.reshape(spread.shape)
         real = xp.where(flags[0], spread[0], whole.real)
@@ -83,12 +83,26 @@ class Names:
             values[name] = part.put(value, values[name]) if (part := self.part(name)) else value
         return [values[name] for name in self.every]
 
-    def free_rows(self, sizes: Sequence[int]) -> np.ndarray:
-        """For each row of the covariance, whether it is free."""
-        pairs = zip(self.every, sizes, strict=True)
+    def free_rows(self, types: Sequence[Any], rank: int = 0) -> np.ndarray:
+        """For each row of the covariance, whether it is free. A stack has `rank` axes."""
+        pairs = ((name, labels.size(a, rank)) for name, a in zip(self.every, types, strict=True))
         return np.concatenate(
             [p.free if (p := self.part(n)) else np.full(k, n not in self.fixed) for n, k in pairs]
         )
+
+    def masks(self, name: Any, types: Sequence[Any], argument: str, every: Any = None) -> Iterator:
+        """For each parameter that the name stands for, its position and its `labels.mask`."""
+        every = every or self.every
+        for choice in labels.select(name, every, argument):
+            k = choice.position
+            yield k, labels.mask(choice, name, types[k], argument, self.axes_of(every[k]))
+
+    def with_free(self, masks: dict[int, np.ndarray]) -> "Names":
+        """For some parameters by position, the flags of their free numbers as in `labels.mask`."""
+        named = [(self.every[k], mask) for k, mask in sorted(masks.items())]
+        fixed = frozenset(name for name, mask in named if not mask.any())
+        partly = (Partly(n, m.shape[1:], m.tobytes()) for n, m in named if m.any() != m.all())
+        return dataclasses.replace(self, fixed=fixed, partly=tuple(partly))
 
     def like_p0(self, values: Sequence[Any]) -> Any:
         if self.tree is not None:
@@ -99,7 +113,7 @@ class Names:
         """In the form of `Fit.params`, for one fit."""
         if self.keywords:
             return self.like_p0(values)
-        return (jnp if any(isinstance(a, Array) for a in values) else np).stack(values)
+        return library(values).stack(values)
 
     def axes_of(self, name: str) -> int:
         """How many of a parameter's axes are those of the curves."""
@@ -194,25 +208,20 @@ def with_fixed(names: Names, fixed: Any, types: Sequence[Any]) -> Names:
     """`types` has the shape and the dtype of each parameter."""
     masks: dict[int, np.ndarray] = {}
     for name in listed(fixed, "fixed"):
-        for choice in labels.select(name, names.every, "fixed"):
-            k, stack = choice.position, names.axes_of(names.every[choice.position])
-            masks[k] = labels.mask(choice, name, types[k], "fixed", stack) | masks.get(k, False)
-    if not masks:
-        return names
-    whole = frozenset(names.every[k] for k, mask in masks.items() if mask.all())
-    if len(whole) == len(names.every):
+        for k, mask in names.masks(name, types, "fixed"):
+            masks[k] = ~mask & masks.get(k, True)
+    names = names.with_free(masks)
+    if not names.free:
         raise ValueError(_NONE_LEFT)
-    some = [(k, mask) for k, mask in sorted(masks.items()) if not mask.all()]
-    partly = tuple(Partly(names.every[k], mask.shape[1:], (~mask).tobytes()) for k, mask in some)
-    return dataclasses.replace(names, fixed=whole, partly=partly)
+    return names
 
 
-def precision(p0: Any, x: Sequence[Any], y: Any) -> np.dtype:
+def precision(p0: Any, data: Sequence[Any] = ()) -> np.dtype:
     """float32 if that is the widest float given and holds every integer type; else JAX's widest."""
     typed = (
         jax.tree.leaves(dict(p0)) if isinstance(p0, Mapping) else p0 if type(p0) is list else [p0]
     )
-    data = () if calls.current().numpy else (*x, y)  # In a NumPy call the start alone decides.
+    data = () if calls.current().numpy else data  # In a NumPy call the start alone decides.
     given = [a for a in (*typed, *data) if isinstance(a, np.ndarray | Array)]
     dtypes = [a.dtype for a in given if not getattr(a, "weak_type", False)]
     dtypes = list(filter(arrays.is_number, dtypes))
@@ -221,12 +230,16 @@ def precision(p0: Any, x: Sequence[Any], y: Any) -> np.dtype:
     return jnp.result_type(np.float32 if max(bits, default=64) <= 32 and not long else float)
 
 
-def check_order(model: Callable, p0: Any, what: str) -> None:
-    """Refuses to match by position with a dict whose keys JAX may have sorted."""
+def check_order(p0: Any, model: Callable | None, what: str) -> None:
+    """Refuses to match by position with a dict whose keys JAX may have sorted.
+
+    The signature of a `model` shows whether they are in the order in which they were written.
+    """
     if type(p0) is not dict or len(p0) < 2 or list(p0) != sorted(p0):
         return
-    written = [name for name in _positional(model) if name in p0]
-    if written != list(p0) and all(isinstance(value, Array) for value in p0.values()):
+    written = [name for name in _positional(model) if name in p0] if model else None
+    kind = Array if model else jax.core.Tracer
+    if written != list(p0) and all(isinstance(value, kind) for value in jax.tree.leaves(p0)):
         raise ValueError(
             f"{what} in the order of `p0`, but jit, vmap and grad sort the keys of a dict, and "
             f"these are now {', '.join(p0)}. Give `bounds` as dicts, or `p0` as a list or an "
@@ -234,15 +247,15 @@ def check_order(model: Callable, p0: Any, what: str) -> None:
         )
 
 
-def shapes(names: Names, starts: Sequence[Any], y: Shape) -> list[list[Shape]]:
-    """The shapes that the parameters of one curve might have, the likeliest first.
+def types(names: Names, starts: Sequence[Any], y: Shape, real: np.dtype) -> list[list[Any]]:
+    """The shapes and dtypes that the parameters of one curve might have, the likeliest first.
 
     An array in a dict is one parameter, or the starts of a batch. Only the model can tell which.
     """
-    if not names.keywords:
-        return [[()] * len(starts)]
-    whole = [a.shape for a in starts]
-    found = [whole]
-    for rank in range(1, len(y)):
-        found.append([s[rank:] if s[:rank] == y[:rank] else s for s in whole])
-    return [shape for k, shape in enumerate(found) if shape not in found[:k]]
+
+    def after(rank: int, a: Any) -> Any:
+        shape = a.shape[rank:] if a.shape[:rank] == y[:rank] else a.shape
+        return jax.ShapeDtypeStruct(shape if names.keywords else (), kind(a, real))
+
+    found = (tuple(after(rank, a) for a in starts) for rank in range(len(y) or 1))
+    return list(map(list, dict.fromkeys(found)))

@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from qnjax._drivers import starts
 from qnjax._drivers.eager.outline import replaced
 from qnjax._drivers.problem import Problem
+from qnjax._fitting.data import library
 from qnjax._fitting.errors import Facts, Solved
 from qnjax._status import Status
 from qnjax._vectors import select
@@ -23,12 +23,11 @@ HUGE = 1e3
 ASKED_FOR = (Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS, Status.STOPPED, Status.INVALID_OPTION)
 
 
-def is_needed(x: Any, errors: Any, result: Any, xp: Any = jnp) -> Any:
+def is_needed(x: Any, errors: Any, result: Any) -> Any:
     """Whether some parameter is undetermined. The last axis is that of the parameters."""
-    needed = xp.any(xp.asarray(errors) > HUGE * xp.maximum(xp.abs(x), 1), axis=-1)
-    for status in ASKED_FOR:
-        needed &= xp.asarray(result.status) != status.value
-    return needed
+    xp = library(x, errors, result.status)
+    huge = xp.asarray(errors) > HUGE * xp.maximum(xp.abs(x), 1)
+    return huge.any(axis=-1) & ~xp.isin(result.status, np.array(ASKED_FOR, np.int32))
 
 
 def quiet(first: Problem) -> Problem:
@@ -38,10 +37,11 @@ def quiet(first: Problem) -> Problem:
 
 def problem(first: Problem, needed: Any) -> Problem:
     """Under `vmap`, a lane that has no need of it stops at its first evaluation."""
-    xp: Any = jnp if isinstance(needed, Array) else np
+    xp = library(needed, first.limits)
     maxfun = xp.where(needed, xp.minimum(first.limits.maxfun, EVALUATIONS), 1).astype("int32")
-    plan = dataclasses.replace(quiet(first).plan, starts=STARTS)
-    return replaced(first, limits=first.limits._replace(maxfun=maxfun), plan=plan)
+    return replaced(quiet(first), limits=first.limits._replace(maxfun=maxfun)).replanned(
+        starts=STARTS
+    )
 
 
 def better(first: Solved, second: Solved, facts: Facts) -> Solved:

@@ -7,6 +7,7 @@ one, only preconditions them. So the digits that it loses by squaring J are won 
 of the wrong matrix costs nothing but time.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -125,7 +126,8 @@ def solve(
 
         def attempt(carry: tuple[Vector, Array, Array, Array]) -> tuple:
             factored = usable & carry[2]
-            start = conjugate.begin(b, lambda v: M(factored, v))
+            inverse = functools.partial(M, factored)
+            start = conjugate.begin(b, inverse)
             shift = jnp.where(factored, jnp.maximum(system.damping, gram.shift), 1)
 
             def is_enough(now: conjugate.Iterate) -> Array:
@@ -138,7 +140,7 @@ def solve(
             limit = jnp.where(usable & ~factored, min(gram.cost, most), most)
             end = lax.while_loop(
                 lambda c: c.curved & ~is_enough(c) & (c.norm < jnp.inf) & (c.steps < limit),
-                lambda c: conjugate.step(c, A(c.d), lambda v: M(factored, v)),
+                lambda c: conjugate.step(c, A(c.d), inverse),
                 start,
             )
             again = usable & ~factored & ~is_enough(end)

@@ -146,6 +146,11 @@ def triangulate(columns: Matrix, tall: bool = False) -> Matrix:
     return factor(columns * divide(1, peaks)[:, None]) * peaks
 
 
+def of_rows(rows: Matrix) -> Matrix:
+    """R with RᵀR = `rows`·`rows`ᵀ."""
+    return triangulate(jnp.concatenate([rows, rows[:1]]), tall=True)[:, :-1]
+
+
 def pivots(R: Matrix) -> Array:
     """The diagonal. `jnp.diagonal` would gather it."""
     return jnp.sum(jnp.where(identity(R.shape, bool), R, 0), axis=1)

@@ -1,27 +1,28 @@
 """The picture of a fitted curve."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qnjax._fitting import data, inputs
+from qnjax._fitting import data
 from qnjax._fitting.fit import Fit
-from qnjax._fitting.points import gaps, usage
+from qnjax._fitting.inputs import Model
+from qnjax._fitting.points import gaps
 from qnjax._fitting.points import xdata as points
 from qnjax._inputs import checks
 from qnjax._inputs.calls import numpy_call
 from qnjax._inputs.data import arrays
-from qnjax.plot._solves import import_pyplot, thin_ticks
+from qnjax.plot._solves import RULE, import_pyplot, thin_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GRID = 400  # Points along the curve.
-# An axis is logarithmic if its data span this factor, and half of them would else lie in this
-# share of it.
-_DECADES, _CROWDED = 100, 0.1
-_DOTS: Any = {"fmt": "o", "markersize": 3, "elinewidth": 0.7}
+# An axis is logarithmic if its data span two decades, and half of them lie below its last one.
+_DECADE = 10.0
+_DOTS: Any = {"fmt": "o", "markersize": 3, "elinewidth": 1}
 
 
 def _pick(fit: Fit, x: Any, y: Any, sigma: Any, index: Any) -> tuple[Fit, list, Any, Any]:
@@ -59,67 +60,51 @@ def _pick(fit: Fit, x: Any, y: Any, sigma: Any, index: Any) -> tuple[Fit, list, 
     return one, [f._replace(leaves=take(f.leaves)) for f in points.forms(x)], take(y), take(sigma)
 
 
-def _curve(model: Callable, x: Any, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def _curve(model: Model, x: Any, fit: Fit) -> list[np.ndarray]:
     """The model's values, and their standard errors."""
-    names, has_aux = fit._names, fit.result.aux is not None
-
-    def values(params: Any) -> Any:
-        each = names.leaves(params) if names.keywords else list(params)
-        return inputs.values(model, names, x, each, has_aux)[0].ravel()
-
-    found, errors = fit.derive(values)
-    return np.asarray(found), np.asarray(errors)
+    names = fit._names
+    found = fit.derive(
+        lambda p: model(x, names.leaves(p) if names.keywords else list(p))[0].ravel()
+    )
+    return list(map(np.asarray, found))
 
 
 def _scale(values: np.ndarray) -> dict[str, Any]:
     """The arguments of `set_xscale` that suit these values. Zero may be among them."""
     values = values[np.isfinite(values)]
-    positive = values[values > 0]
-    if not len(positive) or values.min() < 0 or positive.max() < _DECADES * positive.min():
+    least, most = values.min(where=values > 0, initial=np.inf), values.max(initial=0)
+    if most < _DECADE**2 * least or values.min() < 0 or _DECADE * np.median(values) > most:
         return {"value": "linear"}
-    if np.median(values) > _CROWDED * values.max():
-        return {"value": "linear"}
-    if len(positive) == len(values):
+    if values.all():
         return {"value": "log"}
-    return {
-        "value": "symlog",
-        "linthresh": 10 ** np.floor(np.log10(positive.min())),
-        "linscale": 0.5,
-    }
+    return {"value": "symlog", "linthresh": _DECADE ** np.floor(np.log10(least)), "linscale": 0.5}
 
 
-def _along(model: Callable, form: points.Form, x: Any, k: int, fit: Fit) -> tuple:
+def _along(model: Model, form: points.Form, k: int, fit: Fit, at_points: list) -> tuple:
     """Where the curve is drawn along leaf k of xdata, and `_curve` there."""
-    given = np.asarray(form.leaves[k], float)
-    places = given.ravel()
+    places = np.ravel(form.leaves[k])
     # Points that crowd at one end, as on a logarithmic axis, get their share of the grid.
-    grid = np.nanquantile(np.unique(places), np.linspace(0, 1, _GRID))
-    grid = np.union1d(
-        grid, np.r_[np.linspace(grid[0], grid[-1], _GRID), places[np.isfinite(places)]]
-    )
-    at_points, order = _curve(model, x, fit), np.argsort(places)
-    try:
-        shaped = grid.reshape([-1 if n == len(places) else 1 for n in given.shape])
-        values, errors = _curve(model, form.with_leaves({k: shaped}), fit)
+    knots = np.unique(places[np.isfinite(places)])
+    even = np.linspace(knots[0], knots[-1], _GRID)
+    grid = np.unique(np.r_[knots, even, np.quantile(knots, np.linspace(0, 1, _GRID))])
+    with contextlib.suppress(*points.MISUSE):
+        shaped = grid.reshape([-1 if n == len(places) else 1 for n in form.leaves[k].shape])
+        values, errors = _curve(model, form.with_leaves({k: shaped}).x, fit)
         between = np.interp(places, grid, values) - at_points[0]
         if np.nanmax(abs(between)) <= np.ptp(abs(values)) / _GRID:
             return grid, values, errors
-    except points.MISUSE:
-        pass
     # The model mixes the points, or holds other data of their number, so it has values only there.
-    return places[order], *(a[order] for a in at_points)
+    return tuple(a[np.argsort(places)] for a in (places, *at_points))
 
 
 def _poisson(counts: np.ndarray, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Error bars by Garwood's interval, and pulls: the signed root of each point's deviance."""
+    from scipy.special import gammaincinv, kl_div, ndtr
 
-    def quantile(shape: np.ndarray, z: int) -> np.ndarray:  # Of Γ, by Wilson and Hilferty.
-        return shape * (1 - 1 / (9 * shape) + z / (3 * shape**0.5)) ** 3
-
-    lower = np.where(counts > 0, np.maximum(quantile(counts, -1), 0), 0)
-    deviance = 2 * (expected - counts + np.where(counts > 0, counts * np.log(counts / expected), 0))
-    pulls = np.sign(counts - expected) * np.sqrt(np.abs(deviance))
-    return np.stack([counts - lower, quantile(counts + 1, 1) - counts]), pulls
+    ends = np.nan_to_num(gammaincinv([counts, counts + 1], ndtr([[-1], [1]])))
+    return abs(ends - counts), np.sign(counts - expected) * np.sqrt(
+        2 * abs(kl_div(counts, expected))
+    )
 
 
 @numpy_call
@@ -162,26 +147,28 @@ def fit(
     if not checks.scalar("band", band) >= 0:
         raise ValueError(f"`band` must be at least 0; got {band}.")
     fit, forms, y, sigma = _pick(fit, xdata, ydata, sigma, index)
-    starts, real = [np.asarray(a) for a in fit._each(fit._params)], fit.covariance.dtype
-    has_aux = fit.result.aux is not None
-    form, x, found = inputs.find_shapes(model, fit._names, forms, starts, y.shape, real, has_aux)
-    y, sigma = y.ravel(), None if sigma is None else sigma.ravel()
-    read = [k for k in usage.reads(found.jaxpr, form.data) if np.size(form.leaves[k]) > 1]
+    curve = Model(model, fit._names, fit._each(fit._params), fit.result.aux is not None)
+    found = curve.shapes(forms, y, y.shape)
+    form, y = found.form.cast(found.real, found.integers), y.ravel()
+    sigma = sigma if sigma is None else sigma.ravel()
+    read = [k for k in found.read if np.size(form.leaves[k]) > 1]
     with np.errstate(all="ignore"):
-        fitted, errors = _curve(model, x, fit)
+        fitted, errors = at_points = _curve(curve, form.x, fit)
         leaf = form.leaves[read[0]] if len(read) == 1 else np.zeros(0)
         if np.isrealobj(leaf) and leaf.size == len(y) == max(leaf.shape):
-            places, name = np.asarray(leaf, float).ravel(), form.names[read[0]][7:-2] or "x"
-            grid, values, errors = _along(model, form, x, read[0], fit)
+            places, name = (
+                np.ravel(leaf),
+                form.names[read[0]].removeprefix("xdata").strip("[']") or "x",
+            )
+            grid, values, errors = _along(curve, form, read[0], fit, at_points)
         else:
-            places, grid, values, name = np.arange(len(y)), np.arange(len(y)), fitted, "point"
-        residuals, unit = (
-            (y - fitted, "data − fit")
-            if sigma is None
-            else ((y - fitted) / sigma, "(data − fit) / σ")
-        )
+            places = grid = np.arange(len(y))
+            values, name = fitted, "point"
+        residuals, unit = y - fitted, "data − fit"
         if fit._loss == "poisson":
             (sigma, residuals), unit = _poisson(y, fitted), "pull"
+        elif sigma is not None:
+            residuals, unit = residuals / sigma, "(data − fit) / σ"
 
     plane = np.iscomplexobj(y)
     if axes is None:
@@ -212,21 +199,19 @@ def fit(
         bottom.legend(ncols=2, fontsize="small")
     else:
         top.set(ylabel=label)
-        if len(parts) == 1:
-            _scale_y(top, y, fitted)
+        if (
+            len(parts) == 1
+            and (scale := _scale(1.0 * y))["value"] != "linear"
+            and np.nanmin(fitted) > 0
+        ):
+            top.set_yscale(**scale)
+            # The band, and the curve among empty bins, may reach down by many more decades.
+            top.set_ylim(np.nanmin(y) / 3 or -scale["linthresh"] / 3, 3 * np.nanmax(y))
     for ax in axes:
         if ax is bottom or not plane:
-            ax.set_xscale(**_scale(places))
+            ax.set_xscale(**_scale(1.0 * places))
         thin_ticks(ax)
-    bottom.axhline(0, color="0.5", linewidth=0.8, zorder=1)
+    bottom.axhline(0, **RULE)
     bottom.set(xlabel=getattr(xdata, "name", None) or name, ylabel=unit)
     top.legend(title=None if fit.success else "The fit failed")
     return top, bottom
-
-
-def _scale_y(ax: "Axes", y: np.ndarray, fitted: np.ndarray) -> None:
-    scale = _scale(y.astype(float))
-    if scale["value"] != "linear" and np.nanmin(fitted) > 0:
-        ax.set_yscale(**scale)
-        # The band, and the curve among empty bins, may reach down by many more decades.
-        ax.set_ylim(np.nanmin(y) / 3 or -scale["linthresh"] / 4, 3 * np.nanmax(y))

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from qnjax._fitting.output.report import percent
 from qnjax._fitting.uncertainty import quantiles
 from qnjax._inputs import checks
 from qnjax._inputs.calls import numpy_call
 from qnjax.plot._slices import Slices
-from qnjax.plot._solves import import_pyplot, thin_ticks
+from qnjax.plot._solves import RULE, import_pyplot, thin_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,17 +46,14 @@ def profile(
         points: How many values of each parameter to solve for.
         axes: One for each name; by default, those of a new figure.
     """
-    pyplot, level, points = (
-        import_pyplot(),
-        _level(level, "level"),
-        checks.count("points", points, 3),
-    )
+    pyplot, level = import_pyplot(), _level(level, "level")
+    points = checks.count("points", points, 3)
     slices = Slices(call)
     names = slices.names if names is None else [names] if isinstance(names, str) else list(names)
     numbers, target = list(map(slices.number, names)), slices.target(level)
     if axes is None:
         rows, columns = -(-len(names) // _COLUMNS), min(len(names), _COLUMNS)
-        figure = pyplot.figure(figsize=(3.2 * columns + 0.6, 3 * rows), layout="constrained")
+        figure = pyplot.figure(figsize=(3 * columns + 1, 3 * rows), layout="constrained")
         axes = [figure.add_subplot(rows, columns, i + 1) for i in range(len(names))]
     if len(axes) != len(names):
         raise ValueError(
@@ -71,9 +69,9 @@ def profile(
             heights[i] = rise / unit
         ax.plot(values, heights, "C0", label="profile")
         ax.plot(values, ((values - centre) / slices.errors[k]) ** 2, "C1--", label="parabola")
-        ax.axhline(limit, color="0.5", linewidth=0.8, label=f"{100 * level:.4g}%")
-        ax.vlines(ends[np.isfinite(ends)], 0, limit, color="0.5", linewidth=0.8)
-        ax.set(xlabel=name, ylim=(min(0, np.nanmin(heights, initial=0)), 1.8 * limit))
+        ax.axhline(limit, label=percent(1 - level), **RULE)
+        ax.vlines(ends[np.isfinite(ends)], 0, limit, **RULE)
+        ax.set(xlabel=name, ylim=(min(0, np.nanmin(heights, initial=0)), 2 * limit))
         thin_ticks(ax)
     axes[0].set(ylabel="−2 Δ log L")
     axes[0].legend(loc="upper center", fontsize="small")
@@ -112,11 +110,8 @@ def contour(
     for number, level in enumerate(levels):
         values, edges = slices.contour(level, a, b, points)
         edges = np.where(np.isfinite(edges), edges, np.nan)
-        around = (
-            np.r_[values, values[::-1], values[0]],
-            np.r_[edges[:, 0], edges[::-1, 1], edges[0, 0]],
-        )
-        ax.plot(*around, f"C{number}", label=f"{100 * level:.4g}%")
+        around = (np.r_[low, high[::-1], low[0]] for low, high in ((values, values), edges.T))
+        ax.plot(*around, f"C{number}", label=percent(1 - level))
     ax.plot(slices.x[a], slices.x[b], "k+", label="estimate")
     ax.set(xlabel=x, ylabel=y)
     thin_ticks(ax)

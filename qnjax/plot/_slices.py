@@ -13,6 +13,7 @@ from qnjax._domains.box import Box
 from qnjax._drivers.eager.outline import replaced
 from qnjax._fitting import problem, run
 from qnjax._fitting.curve_fit import curve_fit
+from qnjax._fitting.inputs import Call
 from qnjax._fitting.likelihood import mle
 from qnjax._fitting.naming import labels
 from qnjax._fitting.output import assembly
@@ -34,14 +35,13 @@ def _setup(call: Any) -> Any:
         )
     bound = inspect.signature(call.func).bind(*call.args, **call.keywords)
     bound.apply_defaults()
-    arguments: Any = bound.arguments | {"intervals": 0.5, "derived": None}  # Ready for profiles.
-    arguments.pop("full_output", None)
+    arguments = Call(**bound.arguments | {"intervals": 0.5, "derived": None})  # Ready for profiles.
     if call.func is mle.mle:
-        return mle.read(**arguments)
-    setup = problem.read(problem.Call(**arguments)).setups[0]
-    if setup.batch:
+        return mle.read(arguments)
+    fits = problem.read(arguments)
+    if fits.batch:
         raise ValueError("`call` must fit one curve. Give it one row of the stack.")
-    return setup
+    return fits.setups[0]
 
 
 class Slices:

@@ -1,11 +1,15 @@
 """Pictures of a solve, drawn from its `history`."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
 
+import equinox as eqx
 import jax
 import numpy as np
 
+from qnjax._fitting.naming import labels
+from qnjax._fitting.uncertainty.derived import as_rows
 from qnjax._inputs import checks, variables
 from qnjax._inputs.tracing import as_arguments
 from qnjax._reports.history import History
@@ -15,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _GRID = 200  # Points along each side of a contour plot.
+RULE: Any = {"color": "0.5", "linewidth": 1, "zorder": 1}  # The style of a line that marks a value.
 _LABELS = {
     "nit": "steps",
     "nfev": "evaluations",
@@ -22,13 +27,6 @@ _LABELS = {
     "grad_norm": "largest gradient entry",
     "step_length": "step length",
 }
-
-
-class _Run(NamedTuple):
-    """One solve, in NumPy."""
-
-    history: History  # Without the unused rows.
-    x: Any
 
 
 def thin_ticks(ax: "Axes") -> None:
@@ -51,20 +49,15 @@ def import_pyplot() -> Any:
     return pyplot
 
 
-def _lanes(result: Result) -> Iterator[_Run]:
-    def pick(tree: Any, index: tuple) -> Any:
-        def leaf(a: Any) -> Any:
-            return np.asarray(a)[index] if isinstance(a, jax.Array | np.ndarray) else a
-
-        return jax.tree.map(leaf, tree)
-
-    nit = np.asarray(result.nit)
-    for lane in np.ndindex(nit.shape):
-        yield _Run(pick(result.history, (*lane, slice(nit[lane] + 1))), pick(result.x, lane))
+def _lanes(result: Result) -> list[History]:
+    """The history of each solve in NumPy, without the unused rows."""
+    history = jax.device_get(result.history)
+    rows = ((*lane, slice(nit + 1)) for lane, nit in np.ndenumerate(result.nit))
+    return [jax.tree.map(operator.itemgetter(index), history) for index in rows]
 
 
-def _groups(results: Any, full: bool) -> list[tuple[str, list[_Run]]]:
-    """A label for each result, and its solves: several if it is a batch."""
+def _groups(results: Any, full: bool) -> tuple[list[tuple[str, list[History]]], Any]:
+    """A label for each result and its solves, several if it is a batch; and the first one's x."""
     named = isinstance(results, Mapping)
     every = list(results.values()) if named else results
     every = every if isinstance(every, list | tuple) else [every]
@@ -78,13 +71,13 @@ def _groups(results: Any, full: bool) -> list[tuple[str, list[_Run]]]:
         if result.history is None or full and result.history.x is None:
             option = "history='full'" if full else "history=True"
             raise ValueError(f"This result has no record to draw. Solve with {option}.")
-    labels = map(str, results) if named else (result.state.method for result in every)
-    return [(label, list(_lanes(result))) for label, result in zip(labels, every, strict=True)]
+    titles = map(str, results) if named else (result.state.method for result in every)
+    return list(zip(titles, map(_lanes, every), strict=True)), every[0].x
 
 
 def _draw(ax: "Axes", label: str, curves: Sequence[Any], **style: Any) -> None:
     """The curves of a batch share a colour and an entry in the legend."""
-    style["alpha"] = max(len(curves) ** -0.25, 0.2) if curves else 1
+    style["alpha"] = max(len(curves), 1) ** -0.2
     for number, curve in enumerate(curves):
         (line,) = ax.plot(*curve, label=None if number else label, **style)
         style["color"] = line.get_color()
@@ -114,23 +107,20 @@ def convergence(
     if minimum is not None and y != "fun":
         raise ValueError("`minimum` is subtracted from f, so it needs y='fun'.")
     floor = 0.0 if minimum is None else checks.scalar("minimum", minimum)
-    groups = _groups(results, full=False)
-    ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
+    groups, _ = _groups(results, full=False)
+    ax = ax or pyplot.subplots(layout="constrained")[1]
 
     def curve(history: History) -> tuple[Any, Any]:
         counts = history.nfev if x == "nfev" else np.arange(len(history.fun))
         return counts, np.asarray(getattr(history, y), float) - floor
 
-    positive = negative = False
     for label, runs in groups:
-        curves = [curve(run.history) for run in runs]
-        _draw(ax, label, curves)
-        positive |= any(np.any(values > 0) for _, values in curves)
-        negative |= any(np.any(values < 0) for _, values in curves)
-    if positive and (minimum is not None or not negative):
+        _draw(ax, label, list(map(curve, runs)))
+    low, high = ax.dataLim.intervaly
+    if high > 0 and (minimum is not None or low >= 0):
         ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel=_LABELS[x], ylabel=_LABELS[y] if minimum is None else "f − minimum")
-    ax.xaxis.set_major_locator(pyplot.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    ax.locator_params(axis="x", integer=True)
     ax.legend()
     return ax
 
@@ -141,8 +131,8 @@ def _frame(points: np.ndarray) -> np.ndarray:
     if not len(points):
         raise ValueError("The path has no finite point. Read result.message.")
     low, high = points.min(axis=0), points.max(axis=0)
-    span = np.where(high > low, high - low, np.where(high != 0, np.abs(high), 1))
-    return np.stack([low - 0.15 * span, high + 0.15 * span], axis=1)
+    margin = 0.15 * np.where(high > low, high - low, abs(high) + (high == 0))
+    return np.stack([low - margin, high + margin], axis=1)
 
 
 def _contours(ax: "Axes", value: Callable, frame: np.ndarray, levels: int) -> None:
@@ -153,7 +143,7 @@ def _contours(ax: "Axes", value: Callable, frame: np.ndarray, levels: int) -> No
         # Quantiles suit any range of f. They crowd toward the bottom, where the path ends.
         shares = np.linspace(0, 1, levels + 2)[1:-1] ** 2
         lines = np.unique(np.quantile(heights.compressed(), shares))
-        ax.contour(*grid.transpose(2, 0, 1), heights, lines, colors="0.75", linewidths=0.6)
+        ax.contour(*grid.transpose(2, 0, 1), heights, lines, colors="0.75", linewidths=0.5)
 
 
 def path(
@@ -180,52 +170,46 @@ def path(
     pyplot = import_pyplot()
     if not callable(fun):
         raise TypeError(f"`fun` must be the objective, not {type(fun).__name__}.")
-    levels, groups = checks.count("levels", levels, 1), _groups(results, full=True)
-    splits = [variables.read(runs[0].x, flat=True) for _, runs in groups]
-    for layout, *_ in splits:
-        if layout.size != 2:
+    levels, (groups, x) = checks.count("levels", levels, 1), _groups(results, full=True)
+    paths = [
+        (label, [as_rows(jax.tree.leaves(run.x), 1) for run in runs]) for label, runs in groups
+    ]
+    every = [steps for _, batch in paths for steps in batch]
+    for steps in every:
+        if len(steps.T) != 2:
             raise ValueError(
-                f"A path needs 2 variables, and this solve has {layout.size}. Use "
+                f"A path needs 2 variables, and this solve has {len(steps.T)}. Use "
                 "qnjax.plot.convergence."
             )
-    layout, rest = splits[0].layout, splits[0].rest
+    # Only x has the leaves that are not arrays.
+    first = jax.tree.map(operator.itemgetter(0), groups[0][1][0].x)
+    start = variables.read(eqx.combine(first, x), flat=True)
 
     def value(point: jax.Array) -> jax.Array:
-        x = layout.tree(layout.unpack(point), rest)
-        output = fun(x, *as_arguments(args))
+        output = fun(start.layout.tree(start.layout.unpack(point), start.rest), *as_arguments(args))
         return jax.tree.leaves(output)[0].reshape(())  # Any aux or gradient comes after the value.
 
-    def points(run: _Run) -> np.ndarray:
-        parts = []
-        for leaf in jax.tree.leaves(run.history.x):
-            parts += [leaf.real, leaf.imag] if np.iscomplexobj(leaf) else [leaf]
-        return np.hstack([part.reshape(len(part), -1) for part in parts])
-
-    paths = [(label, [points(run) for run in runs]) for label, runs in groups]
-    every = [steps for _, batch in paths for steps in batch]
     frame = _frame(np.vstack(every)) if limits is None else np.asarray(limits, float)
     if frame.shape != (2, 2) or not np.isfinite(frame).all() or np.any(np.diff(frame) <= 0):
         raise ValueError(f"`limits` must be ((left, right), (bottom, top)); got {limits!r}.")
 
-    ax = pyplot.subplots(layout="constrained")[1] if ax is None else ax
+    ax = ax or pyplot.subplots(layout="constrained")[1]
     _contours(ax, value, frame, levels)
     for label, batch in paths:
-        _draw(ax, label, [steps.T for steps in batch], marker=".", markersize=5, linewidth=1.2)
-    starts, ends = (np.array([steps[row] for steps in every]).T for row in (0, -1))
-    ax.scatter(starts[0], starts[1], s=45, facecolors="white", edgecolors="black", zorder=3)
-    ax.scatter(ends[0], ends[1], s=90, marker="*", color="black", zorder=3)
-    names = _names(layout)
-    ax.set(xlim=frame[0], ylim=frame[1], xlabel=names[0], ylabel=names[1])
+        _draw(ax, label, [steps.T for steps in batch], marker=".", linewidth=1)
+    for row, marker, colour in (0, "o", "white"), (-1, "*", "black"):
+        ends = np.array([steps[row] for steps in every])
+        ax.scatter(
+            ends[:, 0],
+            ends[:, 1],
+            60,
+            marker=marker,
+            facecolors=colour,
+            edgecolors="black",
+            zorder=3,
+        )
+    pairs = jax.tree.leaves_with_path(first)
+    across, up = (s for keys, a in pairs for s in labels.of(f"x{jax.tree_util.keystr(keys)}", a))
+    ax.set(xlim=frame[0], ylim=frame[1], xlabel=across, ylabel=up)
     ax.legend()
     return ax
-
-
-def _names(layout: variables.Layout) -> list[str]:
-    """How the user would write each real variable."""
-    names = []
-    for keys, position in jax.tree.leaves_with_path(layout.tree(range(len(layout.shapes)))):
-        name, shape = f"x{jax.tree_util.keystr(keys)}", layout.shapes[position]
-        entries = [f"{name}{list(index)}" if index else name for index in np.ndindex(shape)]
-        parts = (".real", ".imag") if layout.dtypes[position].kind == "c" else ("",)
-        names += [entry + part for part in parts for entry in entries]
-    return names

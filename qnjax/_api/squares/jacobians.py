@@ -17,10 +17,9 @@ from qnjax._inputs.calls import numpy_methods
 from qnjax._inputs.checks import choice
 from qnjax._linear import triangles
 from qnjax._methods.least_squares import objective
-from qnjax._methods.least_squares.gauss_newton import Structured
-from qnjax._methods.least_squares.large.marquardt import DampedSteps, Diagonal
+from qnjax._methods.least_squares.gauss_newton import Structured, inverse_of
+from qnjax._methods.least_squares.large.marquardt import Diagonal, Large
 from qnjax._methods.least_squares.large.objective import Compressed, LargeSquares, product
-from qnjax._methods.least_squares.marquardt import Marquardt
 from qnjax._objectives import sparsity
 from qnjax._objectives.hosted import Hosted
 from qnjax._reports.state import cause_of
@@ -49,9 +48,7 @@ class LargeResult(api.SquaresResult):
 
         def inverse(lane: tuple[int, ...]) -> Any:
             J = np.vstack([structure.matrix(sums[lane]).toarray(), *(rows[lane] for rows in long)])
-            rows = jnp.asarray(np.pad(J.T, ((0, 1), (0, 0))), self._layout.dtype)
-            R = triangles.triangulate(rows)[:, :-1]
-            return Structured(R, R, jnp.bool(False), jnp.bool(True)).inverse()
+            return inverse_of(triangles.of_rows(jnp.asarray(J.T, self._layout.dtype)))
 
         batch = sums.shape[:-2]
         return jnp.stack([inverse(lane) for lane in np.ndindex(batch)]).reshape(*batch, n, n)
@@ -125,7 +122,7 @@ def prepared(dense: Method, fun: Any, x0: Any, args: Any, given: Mapping[str, An
         return found
 
     read = geometry.read_manifold if "manifold" in given else bounds.read
-    method = Method(dense.name, Marquardt(DampedSteps()), objective.trace, read, LargeResult)
+    method = Method(dense.name, Large(), objective.trace, read, LargeResult)
     large = prepare(method, fun, x0, args, given)
     plain: Any = large.problem.objective
     if plain.hosts and "manifold" not in given:

@@ -13,7 +13,7 @@ from qnjax._fitting.joint.objective import Eliminated, Joint, Places, eliminate,
 from qnjax._fitting.uncertainty import sandwich
 from qnjax._linear import triangles
 from qnjax._reports.result import Result
-from qnjax._vectors import Matrix, divide, matmul, root
+from qnjax._vectors import Matrix, matmul, root
 
 # An own parameter is undetermined if an undetermined shared one moves it by ε to this power, in
 # the units that give their columns of J one length.
@@ -24,8 +24,7 @@ def _rank(rows: Matrix) -> tuple[Array, Array]:
     """That of a matrix, and the rows that take part in a null vector."""
     if not len(rows):
         return jnp.int32(0), jnp.zeros(0, bool)
-    R = triangles.triangulate(jnp.pad(rows, ((0, 1), (0, 0))), tall=True)[:, :-1]
-    found = triangles.invert(R)
+    found = triangles.invert(triangles.of_rows(rows))
     return found.rank, found.undetermined
 
 
@@ -75,19 +74,14 @@ def _covariance(
 def with_errors(joint: Joint, facts: Facts, result: Result) -> Solved:
     x, places = joint.layout.pack(result.x), joint.places
     (output, _, rows), flat = joint.jacobian(x), ravel_pytree(x)[0]
-    terms, noise = joint.terms(output, exact=True), jnp.ones((), flat.dtype)
+    terms = joint.terms(output, exact=True)
     rows = rows if terms.weights is None else rows * joint.by_curve(terms.weights)[:, None]
-    weights = sandwich.curvatures(joint, output, terms) if joint.sandwich else None
-    weights = None if weights is None else joint.by_curve(weights)
-    found = eliminate(rows, places.own.shape[1], places.split(jnp.zeros_like(flat)), weights)
+    weights = joint.by_curve(sandwich.curvatures(joint, output, terms)) if joint.sandwich else 1
+    found = eliminate(rows, places.own.shape[1], weights)
     rank, unknown = _undetermined(*lax.stop_gradient((rows, found)), places, joint.eps)
-    unknown |= ~(ravel_pytree(result.state.units)[0] > 0) | ~errors.has_errors(result)
-    if not facts.absolute:
-        # Data that the model meets exactly are still no better than their round-off.
-        floor = jnp.sum((joint.eps * rows * places.columns(flat)[..., None]) ** 2)
-        dof = facts.points - rank
-        noise = root(divide(jnp.maximum(2 * result.fun, floor), dof.astype(flat.dtype)))
-        unknown |= dof <= 0
+    effects = jnp.sum((joint.eps * rows * places.columns(flat)[..., None]) ** 2)
+    noise, known = errors.noise_of(facts, result, rank, effects)
+    unknown |= ~known
     if joint.sandwich:
         blocks, left, right = _sandwich(
             rows, joint.by_curve(terms.r), found, places, joint.size // joint.y.size

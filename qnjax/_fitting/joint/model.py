@@ -2,143 +2,115 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 
-from qnjax._fitting import data, inputs, parameters
-from qnjax._fitting.curves import Curves, Data
-from qnjax._fitting.data import Shape, library
+from qnjax._fitting import data, parameters
+from qnjax._fitting.data import Shape, known, library
+from qnjax._fitting.inputs import Model, Shapes, Stack
 from qnjax._fitting.naming import labels
 from qnjax._fitting.parameters import Names
 from qnjax._fitting.points import padding
-from qnjax._fitting.points import xdata as points
 from qnjax._fitting.points.xdata import Form
-from qnjax._host import is_known
-from qnjax._inputs.data import arrays
 
 
-class _Group(NamedTuple):
-    """Curves that are evaluated as one stack."""
-
-    curves: np.ndarray
-    form: Form  # The xdata of one.
-    x: dict[int, Any]  # Leaves of that: with the axes of the curves, if each has its own.
-
-    def values(self, call: Callable, x: list[Any], params: list[Any], axes: tuple) -> Any:
-        """`axes` are as for `vmap`: that of x, and a list with that of each parameter."""
-
-        def one(x: list[Any], params: list[Any]) -> Any:
-            return call(self.form.with_leaves(dict(zip(self.x, x, strict=True))), params)
-
-        def of_curve(k: int) -> Any:
-            mine = [a if axis is None else a[k] for a, axis in zip(params, axes[1], strict=True)]
-            return one(x if axes[0] is None else [a[k] for a in x], mine)
-
-        # A model that JAX cannot trace takes one curve at a time.
-        if all(map(is_known, jax.tree.leaves((x, params)))) and is_known(first := of_curve(0)):
-            return np.stack([first, *map(of_curve, range(1, len(self.curves)))])
-        return jax.vmap(one, axes, axis_size=len(self.curves))(x, params)
-
-
-def _model(
-    given: Data, joint: Names, groups: list[_Group], own_x: bool, y: Shape
-) -> tuple[Callable, Any]:
-    """The model of all the curves, whose values have the shape y, and its xdata."""
-    count, rank, keys = math.prod(joint.stack), len(joint.stack), []
-    xdata: dict[str, Any] = {}
-    for number, (_, form, x) in enumerate(groups):
-        suffix = f"#{number}" * (len(groups) > 1)
-        keys.append([form.names[k].removeprefix("xdata") + suffix for k in x])
-        xdata |= zip(keys[-1], x.values(), strict=True)
-    bare, order = list(xdata) == [""], np.argsort(np.concatenate([g.curves for g in groups]))
-    axes = [None if name in joint.shared else 0 for name in joint.every]
-
-    def call(x: Any, params: list[Any]) -> Any:
-        return inputs.values(given.model, given.names, x, params, False)[0]
-
-    def flat(a: Any) -> Any:
-        return a.reshape(count, *a.shape[rank:]) if rank > 1 else a
-
-    def values(x: Any, /, **params: Any) -> Any:
-        x, each = {"": x} if bare else x, []
-        for group, own in zip(groups, keys, strict=True):
-            rows = group.curves if len(groups) > 1 else ...
-            pairs = zip(joint.leaves(params), axes, strict=True)
-            mine = [a if axis is None else flat(a)[rows] for a, axis in pairs]
-            leaves = [flat(x[key]) if own_x else x[key] for key in own]
-            part = group.values(call, leaves, mine, (0 if own_x else None, axes))
-            each.append(padding.padded(part, (len(part), *y[rank:]), 0))
-        return (library(each).concatenate(each)[order] if len(each) > 1 else each[0]).reshape(y)
-
-    return values, xdata[""] if bare else xdata
-
-
-def _names(given: Data, shared: Any, types: list[Any], batch: Shape) -> tuple[Names, list]:
-    names, starts, shared = given.names, [], parameters.listed(shared, "shared")
-    choices = [(n, c) for n in shared for c in labels.select(n, names.every, "shared")]
-    for name, choice in choices:
-        if not choice.whole:
-            raise ValueError(
-                f"`shared` takes whole parameters. Make {name} a parameter of its own."
-            )
-    chosen = frozenset(names.every[choice.position] for _, choice in choices)
-    for name, start, kind in zip(names.every, given.starts, types, strict=True):
-        lead = start.shape[: start.ndim - len(kind.shape)]
-        if lead and (name in chosen or not data.fits(lead, batch)):
-            wanted = "it is `shared`" if name in chosen else f"the curves have the axes {batch}"
+def _names(model: Model, shared: Any, types: list[Any], batch: Shape) -> tuple[Names, list]:
+    names, starts, chosen = model.names, [], set()
+    for name in parameters.listed(shared, "shared"):
+        for choice in labels.select(name, names.every, "shared"):
+            if not choice.whole:
+                raise ValueError(
+                    f"`shared` takes whole parameters. Make {name} a parameter of its own."
+                )
+            chosen.add(names.every[choice.position])
+    for name, start, kind in zip(names.every, model.starts, types, strict=True):
+        lead, own = start.shape[: start.ndim - kind.ndim], () if name in chosen else batch
+        if lead and not data.fits(lead, own):
+            wanted = f"the curves have the axes {batch}" if own else "it is `shared`"
             raise ValueError(f"{name} in `p0` has the leading axes {lead}, but {wanted}.")
-        shape = kind.shape if name in chosen else batch + kind.shape
-        starts.append(library(start).broadcast_to(start, shape))
-    return dataclasses.replace(names, keywords=True, stack=batch, shared=chosen), starts
+        starts.append(library(start).broadcast_to(start, own + kind.shape))
+    return dataclasses.replace(names, keywords=True, stack=batch, shared=frozenset(chosen)), starts
 
 
-def _check_sigma_x(given: Data, form: Form, curve: Shape) -> None:
-    if given.sigma_x is not None and [np.ndim(a) for a in form.leaves] != [len(curve)]:
-        raise ValueError(
-            "With `shared`, `sigma_x` needs an `xdata` with one number for each point."
-        )
+def _values(model: Model, form: Form, count: int, inputs: tuple, axes: tuple) -> Any:
+    """Those of some curves. The `inputs` are leaves of xdata and the parameters, as for `vmap`."""
+
+    def one(x: dict[int, Any], params: list[Any]) -> Any:
+        return model(form.with_leaves(x).x, params)[0]
+
+    def of_curve(k: int) -> Any:
+        return one(*jax.tree.map(lambda a, axis: a if axis is None else a[k], inputs, axes))
+
+    # A model that JAX cannot trace takes one curve at a time.
+    if known(inputs) and known(first := of_curve(0)):
+        return np.stack([first, *map(of_curve, range(1, count))])
+    return jax.vmap(one, axes, axis_size=count)(*inputs)
 
 
-def of_stack(given: Data, shared: Any) -> Data:
-    """The joint fit of a stack of curves with one xdata."""
-    forms, y = points.forms(given.xdata), arrays.numbers(given.ydata, "ydata")
-    given, choice, (types, output, _) = given.read(forms, y.dtype, y.shape)
-    form = forms[choice]
-    if not (batch := data.batch_of(y.shape, output.shape)):
+def of_stack(stack: Stack, found: Shapes) -> Stack:
+    """A stack with one xdata, as `joined` takes it."""
+    if not (batch := data.batch_of(stack.y.shape, found.output.shape)):
         raise ValueError(
             f"`shared` needs a stack or a list of curves, or `groups`, but `ydata` has shape "
-            f"{y.shape} and the model returns shape {output.shape}."
+            f"{stack.y.shape} and the model returns shape {found.output.shape}."
         )
-    _check_sigma_x(given, form, output.shape)
-    (names, starts), x = _names(given, shared, types, batch), {k: form.leaves[k] for k in form.data}
-    known = [a for a in x.values() if is_known(a) and np.asarray(a).dtype.kind in "fc"]
-    # Each curve then has its own points, to move or leave out.
-    if own_x := given.sigma_x is not None or any(np.isnan(a).any() for a in known):
-        for k, a in x.items():
-            x[k] = library(a).broadcast_to(a, batch + np.shape(a))
-            if form.masks[k] is not False:
-                x[k] = np.ma.array(x[k], mask=np.broadcast_to(form.masks[k], x[k].shape))
-    model, xdata = _model(
-        given, names, [_Group(np.arange(math.prod(batch)), form, x)], own_x, y.shape
+    x = dict(zip(stack.form.data, stack.form.arrays, strict=True))
+    # With these, each curve needs points of its own, to move or leave out.
+    if stack.sigma_x or not known(stack.omitted) or np.any(stack.omitted):
+        stack = stack._replace(
+            x={k: library(a).broadcast_to(a, batch + np.shape(a)) for k, a in x.items()}
+        )
+    return stack.marked(batch)._replace(members=np.arange(math.prod(batch)))
+
+
+def joined(
+    model: Model, found: Shapes, shared: Any, whole: Stack, kinds: list[Stack]
+) -> tuple[Model, Shapes, Stack]:
+    """The `whole` stack as one curve. Its `kinds` are the parts that are evaluated together."""
+    y, shifts, rank = whole.y, whole.sigma_x, whole.y.ndim - found.output.ndim
+    names, starts = _names(model, shared, found.parameters, y.shape[:rank])
+    if shifts:
+        if [np.ndim(a) for a in whole.form.leaves] != [found.output.ndim]:
+            raise ValueError(
+                "With `shared`, `sigma_x` needs an `xdata` with one number for each point."
+            )
+        own = shifts.sigma.squeeze(-1 - found.output.ndim)
+        shifts = shifts._replace(sigma=library(own).broadcast_to(own, y.shape)[None])
+    forms = [found.typed(part.form.with_leaves(part.x)) for part in kinds]
+    order = np.argsort(np.concatenate([part.members for part in kinds]))
+    axes = [0 if names.axes_of(name) else None for name in names.every]
+
+    def each(xs: list[dict], params: list[Any]) -> Iterator[Any]:
+        for part, form, x in zip(kinds, forms, xs, strict=True):
+            rows = part.members if len(kinds) > 1 else ...
+            own = {k: 0 if k in part.x else None for k in x}, axes
+            x = {k: flat(a) if k in part.x else a for k, a in x.items()}
+            mine = [
+                a if axis is None else flat(a)[rows] for a, axis in zip(params, axes, strict=True)
+            ]
+            values = _values(model, form, len(part.members), (x, mine), own)
+            yield padding.padded(values, (len(values), *y.shape[rank:]), 0)
+
+    def flat(a: Any) -> Any:
+        return a.reshape(-1, *a.shape[rank:])
+
+    def values(xs: list[dict], /, **params: Any) -> Any:
+        parts = list(each(xs, names.leaves(params)))
+        return (library(parts).concatenate(parts)[order] if parts[1:] else parts[0]).reshape(
+            y.shape
+        )
+
+    leaves, tree = jax.tree.flatten([dict(zip(f.data, f.arrays, strict=True)) for f in forms])
+    types = [jax.ShapeDtypeStruct(a.shape, data.kind(a, found.real)) for a in starts]
+    # Only where the points' axes come first do they go on from those of the curves.
+    places = (
+        found.axes and whole.x and tuple(0 if a == 0 else None for a in found.axes * len(kinds))
     )
-    sigma = given.sigma
-    if sigma is not None:
-        sigma = data.read_sigma(sigma, y, batch, output.shape).spread(batch, output.shape)
-    return given._replace(model=model, names=names, starts=starts, xdata=xdata, sigma=sigma)
-
-
-def of_curves(given: Data, shared: Any, curves: Curves) -> Data:
-    """The joint fit of curves that each have their own points."""
-    count = len(curves.sizes)
-    names, starts = _names(given, shared, curves.parameters, (count,))
-    whole, sets = curves.take(np.arange(count)), curves.of_a_kind()
-    _check_sigma_x(given, whole.form, whole.y.shape[1:])
-    parts = [whole] if len(sets) == 1 else map(curves.take, sets)
-    groups = [_Group(own, *part[:2]) for own, part in zip(sets, parts, strict=True)]
-    model, xdata = _model(given, names, groups, True, whole.y.shape)
-    sigma_x = whole.sigma_x and whole.sigma_x.sigma[:, 0]
-    policy = given.policy if is_known(whole.y) and not np.isnan(whole.y).any() else "omit"
-    return Data(model, names, starts, xdata, whole.y, whole.sigma, sigma_x, policy, *given[-2:])
+    found = Shapes(types, y, found.jaxpr, None, found.real, range(len(leaves)), (), places or None)
+    omitted = None if whole.omitted is None else np.zeros(y.shape, bool)
+    sigma = whole.sigma and whole.sigma._replace(shape=whole.sigma.values.shape)
+    stack = Stack(Form(tree, leaves, [], []), y, sigma, shifts, omitted)
+    return Model(values, names, starts), found, stack

@@ -16,11 +16,13 @@ from jax.flatten_util import ravel_pytree
 from qnjax import _vectors as vec
 from qnjax._fitting.curve import Curve
 from qnjax._fitting.naming import labels
-from qnjax._fitting.uncertainty.conjugate import conjugate
+from qnjax._fitting.uncertainty import conjugate
+from qnjax._fitting.uncertainty.conjugate import inverse_factor
 from qnjax._linear.normal import Gram
 from qnjax._methods.least_squares import differences
 from qnjax._methods.least_squares.large.objective import LargeSquares
 from qnjax._methods.least_squares.losses import Terms
+from qnjax._methods.least_squares.objective import forward
 from qnjax._vectors import Matrix, Operator, Scalar, Vector
 
 
@@ -46,6 +48,11 @@ class Places(NamedTuple):
         own, shared = self.split(flat)
         return jnp.concatenate([own, jnp.broadcast_to(shared, (len(own), len(shared)))], axis=1)
 
+    def summed(self, rows: Array) -> Array:
+        """For each parameter, the sum of its rows of something shaped like Jᵀ by curves."""
+        own, shared = jnp.split(rows.sum(axis=2), [self.own.shape[1]], axis=1)
+        return self.join(own, shared.sum(axis=0))
+
     def move(self, z: Array) -> Array:
         """The vector in which all curves have the entries of z as their `columns`."""
         count = self.own.shape[1]
@@ -66,23 +73,14 @@ class Eliminated(NamedTuple):
     left: Array  # What each curve's own columns of J leave of the shared ones, as rows.
 
 
-def eliminate(
-    rows: Array, count: int, shifts: tuple[Array, Array], weights: Any = None
-) -> Eliminated:
-    """Of Jᵀ·diag(`weights`)·J + diag(`shifts`), for Jᵀ by curves, with `count` own rows in each."""
-    own, shared, (own_shift, shared_shift) = rows[:, :count], rows[:, count:], shifts
-    V = jnp.zeros((len(rows), 0, 0), rows.dtype)
-    if count:
-        V = jax.vmap(lambda A, s, w: conjugate(A, jnp.diag(s), w).factor)(own, own_shift, weights)
-    coupling = products(shared, own if weights is None else own * weights[:, None])
-    G = -products(V.mT, products(coupling, V))
+def eliminate(rows: Array, count: int, weights: Any = 1) -> Eliminated:
+    """Of Jᵀ·diag(`weights`)·J, for Jᵀ by curves, with `count` own rows in each."""
+    own, shared, weights = rows[:, :count], rows[:, count:], weights * jnp.ones_like(rows[:, 0])
+    V = jax.vmap(inverse_factor)(own, weights)
+    G = -products(V.mT, products(products(shared, own * weights[:, None]), V))
     left = shared + products(G.mT, own.mT)
-    if not len(shared_shift):
-        return Eliminated(V, G, jnp.zeros((0, 0), rows.dtype), left)
-    extra = jnp.sum(products(G.mT, G.mT * own_shift[:, None]), axis=0) + jnp.diag(shared_shift)
-    flat = left.swapaxes(0, 1).reshape(len(shared_shift), -1)
-    W = conjugate(flat, extra, None if weights is None else weights.ravel()).factor
-    return Eliminated(V, G, W, left)
+    flat = left.swapaxes(0, 1).reshape(-1, weights.size)
+    return Eliminated(V, G, inverse_factor(flat, weights.ravel()), left)
 
 
 class Joint(LargeSquares, Curve):
@@ -122,16 +120,13 @@ class Joint(LargeSquares, Curve):
 
         def r(z: Array) -> tuple[Array, tuple]:
             # One product gives a column of every curve's block, since the curves are independent.
-            (output, _), aux = self.function(unravel(flat + sizes * places.move(z)))
-            return self.vector(output), (output, aux)
+            return self.evaluated(unravel(flat + sizes * places.move(z)))
 
         if opaque := self.mode == "reverse":  # Products with Jᵀ would mix the shared columns.
             values, (output, aux) = r(zeros)
             Jt = jnp.full((len(zeros), len(values)), jnp.nan, flat.dtype)
         else:
-            values, Jt, (output, aux) = jax.vmap(
-                lambda v: jax.jvp(r, (zeros,), (v,), has_aux=True), out_axes=(None, 0, None)
-            )(jnp.eye(len(zeros), dtype=flat.dtype))
+            values, Jt, (output, aux) = forward(r, zeros)
         if opaque or self._may_lack_slopes:
             Jt = differences.mended(lambda z: r(z)[0], zeros, values, Jt, self.eps)
         return output, aux, vec.divide(self.by_curve(Jt), places.columns(sizes)[..., None])
@@ -140,7 +135,7 @@ class Joint(LargeSquares, Curve):
         self, x: Vector, share: Scalar | None = None
     ) -> tuple[Terms, Operator, Operator, Any, list[Array]]:
         (output, aux, rows), places, unravel = self.jacobian(x), self.places, ravel_pytree(x)[1]
-        terms, count = self._blended(output, share), places.own.shape[1]
+        terms = self._blended(output, share)
         rows = rows if terms.weights is None else rows * self.by_curve(terms.weights)[:, None]
 
         def J(v: Vector) -> Array:
@@ -149,8 +144,7 @@ class Joint(LargeSquares, Curve):
             )
 
         def transpose(u: Array) -> Vector:
-            sums = jnp.sum(rows * self.by_curve(u)[:, None], axis=2)
-            return unravel(places.join(sums[:, :count], jnp.sum(sums[:, count:], axis=0)))
+            return unravel(places.summed(rows * self.by_curve(u)[:, None]))
 
         return terms, J, transpose, output, aux
 
@@ -159,21 +153,20 @@ class Joint(LargeSquares, Curve):
         count = places.own.shape[1]
         axes = jnp.eye(count + len(places.shared), dtype=r.dtype)
         rows = self.by_curve(jax.vmap(lambda z: J(unravel(places.move(z))))(axes))
-        squares = jnp.sum(rows**2, axis=2)
-        columns = jnp.sqrt(places.join(squares[:, :count], jnp.sum(squares[:, count:], axis=0)))
+        columns = jnp.sqrt(places.summed(rows**2))
         terms = jnp.sum(jnp.abs(rows) * places.columns(ravel_pytree(x)[0])[..., None], axis=1)
 
         def inverse(free: Vector | None, added: Vector) -> Operator:
             moving = (columns > 0) & (free is None or ravel_pytree(free)[0])
-            shifts = places.split(jnp.where(moving, ravel_pytree(added)[0], 0))
-            V, G, W, _ = eliminate(
-                jnp.where(places.columns(moving)[..., None], rows, 0), count, shifts
-            )
+            # Each curve gets a share of the shifts of the shared parameters as further residuals.
+            own, shared = places.split(ravel_pytree(added)[0])
+            shifts = vec.root(places.columns(places.join(own, shared / len(own))))
+            damped = jnp.concatenate([rows, shifts[..., None] * axes], axis=2)
+            V, G, W, _ = eliminate(vec.masked(places.columns(moving)[..., None], damped), count)
 
             def solve(b: Vector) -> Vector:
                 own, shared = places.split(ravel_pytree(b)[0])
-                shared += jnp.sum(G * own[..., None], axis=(0, 1))
-                shared = vec.matmul(W.T, vec.matmul(W, shared))
+                shared = conjugate.solve(W, shared + jnp.sum(G * own[..., None], axis=(0, 1)))
                 own = products(V.mT, products(own[:, None], V))[..., 0] + jnp.sum(G * shared, 2)
                 return unravel(places.join(own, shared))
 

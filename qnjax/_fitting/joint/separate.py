@@ -17,13 +17,15 @@ from qnjax import _vectors as vec
 from qnjax._domains.base import Domain
 from qnjax._domains.box import Box
 from qnjax._drivers.eager.outline import replaced
+from qnjax._fitting import errors
 from qnjax._fitting.curve import Curve
 from qnjax._fitting.joint.objective import Joint, eliminate
 from qnjax._fitting.retry import EVALUATIONS
+from qnjax._fitting.uncertainty.conjugate import solve
 from qnjax._inputs.variables import unchecked
 from qnjax._methods.family import Setting
+from qnjax._methods.least_squares.dense import Dense
 from qnjax._methods.least_squares.losses import Terms
-from qnjax._methods.least_squares.marquardt import Marquardt
 from qnjax._methods.least_squares.rows import Rows
 from qnjax._vectors import Matrix
 from qnjax._verdict.evidence import negligible_gain
@@ -48,9 +50,9 @@ def _linearized(joint: Joint, x: Any) -> tuple[Terms, Array]:
 def _each_solved(evaluate: Any, own: Matrix, box: Box, eps: float) -> tuple[Matrix, Array]:
     """The dense method on all the curves in step, since one evaluation serves them all.
 
-    It also gives the parameters that have no effect, or none beyond that of the earlier ones.
+    It also gives the parameters that have no effect, or none beyond that of the others.
     """
-    family, limits = Marquardt(), Limits(None, None, None, EVALUATIONS, EVALUATIONS)
+    family, limits = Dense(), Limits(None, None, None, EVALUATIONS, EVALUATIONS)
 
     def each(method: Any, *arguments: Any) -> Any:
         return jax.vmap(lambda box, *a: method(Setting(box, limits, None, None, eps, False), *a))(
@@ -70,20 +72,19 @@ def _each_solved(evaluate: Any, own: Matrix, box: Box, eps: float) -> tuple[Matr
     blank = blank._replace(model=blank.model._replace(point=blank.model.point._replace(x=own)))
     start = jnp.int32(0), each(family.init, blank)
     states = lax.while_loop(lambda c: (c[0] < EVALUATIONS) & ~c[1].done.all(), step, start)[1]
-    here = each(family.steps.standing, states.own)
+    here = each(family.standing, states.own)
     negligible = negligible_gain(here.point.fun, eps)[:, None]
     # A curve that has stalled may be pressed against a jump at zero, as in 0ⁿ.
     sizes = jnp.where(here.decrement[:, None] > negligible, abs(here.point.x), here.sizes)
     faded = ((here.columns * sizes) ** 2 <= negligible) & (sizes > 0)
-    return here.point.x, faded | here.dependent
+    return here.point.x, faded | each(family.findings, states.own).undetermined
 
 
 def improved(curve: Curve, domain: Domain, x: Any) -> tuple[list[Array], Any, Box]:
     """The leaves of the best point, its idle parameters, and bounds that also hold those still."""
     joint, layout = unchecked(Joint, **vars(lax.stop_gradient(curve))), curve.layout
     places, (flat, unravel) = joint.places, ravel_pytree(lax.stop_gradient(x))
-    count, domain = places.own.shape[1], domain.fitted(x, layout)
-    ends = [ravel_pytree(domain.project(unravel(flat * 0 + end)))[0] for end in (-jnp.inf, jnp.inf)]
+    count, ends = places.own.shape[1], [ravel_pytree(a)[0] for a in errors.box(domain, x, layout)]
     (low, least), (high, most) = map(places.split, lax.stop_gradient(ends))
 
     def one_round(_: Array, carry: tuple) -> tuple:
@@ -103,9 +104,9 @@ def improved(curve: Curve, domain: Domain, x: Any) -> tuple[list[Array], Any, Bo
         inside = places.columns(
             places.join((low < own) & (own < high), (least < shared) & (shared < most))
         )
-        found = eliminate(jnp.where(inside[..., None], rows, 0), count, (0 * own, 0 * shared))
+        found = eliminate(jnp.where(inside[..., None], rows, 0), count)
         gradient = jnp.sum(found.left * terms.r[:, None], axis=(0, 2))
-        shared -= vec.matmul(found.W.T, vec.matmul(found.W, gradient))
+        shared -= solve(found.W, gradient)
         best = vec.select(terms.fun.sum() < best[0], [terms.fun.sum(), here, idle], best)
         return own, jnp.clip(shared, least, most), *best
 

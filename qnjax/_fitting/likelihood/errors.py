@@ -11,8 +11,8 @@ from qnjax._api.covariance import has_hessian
 from qnjax._fitting import errors
 from qnjax._fitting.errors import Solved
 from qnjax._fitting.likelihood.objective import Likelihood
-from qnjax._fitting.uncertainty import sandwich
-from qnjax._fitting.uncertainty.conjugate import conjugate
+from qnjax._fitting.uncertainty import links, sandwich
+from qnjax._fitting.uncertainty.conjugate import inverse_factor, solve
 from qnjax._hessian import directions
 from qnjax._hessian.base import MARGIN, SHARE, Model
 from qnjax._linear.triangles import DEPENDENT
@@ -40,11 +40,11 @@ def _along(H: Matrix, binding: Matrix, kept: Array, units: Array) -> tuple[Matri
     H, identity = jnp.where(outer(kept, kept), H, 0), jnp.eye(len(H), dtype=H.dtype)
     scale = lax.stop_gradient(divide(1, root(jnp.abs(jnp.diagonal(H))), units))
     rows = jnp.where(kept, binding, 0) * scale
-    normals = conjugate(rows, None)
-    across = matmul(rows.T, normals.solve(rows))
+    normals = inverse_factor(rows)
+    across = matmul(rows.T, solve(normals, rows))
     pinned = 1 - jnp.diagonal(across) <= DEPENDENT * jnp.finfo(H.dtype).eps
     moves = jnp.where(pinned, 0, (identity - across) * scale)
-    taken = jnp.sum(normals.curvatures > 0, dtype=jnp.int32)
+    taken = jnp.sum(normals.any(axis=1), dtype=jnp.int32)
     return matmul(moves, matmul(H, moves.T)) + across, moves, taken
 
 
@@ -93,17 +93,21 @@ def _factor(rows: Matrix, A: Callable[[Array], Array]) -> Matrix:
     return matmul(identity - E / 2 + 3 * matmul(E, E) / 8, rows)  # The series of (I + E)^(−1/2).
 
 
-def with_errors(
-    objective: Likelihood, result: Result, hessian: Matrix | None, binding: Matrix | None = None
-) -> Solved:
+def with_errors(objective: Likelihood, result: Result, hessians: links.Hessians) -> Solved:
     """A parameter at a bound counts as if there were none, if f is curved upward there.
 
-    If it is not, that parameter has no error, and the others have theirs with it held. With the
-    Jacobian of the `binding` constraints, the `hessian` is the Lagrangian's.
+    If it is not, that parameter has no error, and the others have theirs with it held. With
+    constraints, the Hessian is the Lagrangian's.
     """
     layout = objective.layout
     x, units = layout.pack(result.x), jnp.abs(result.state.units)
-    H = objective.hessian(x) if hessian is None and not has_hessian(objective) else hessian
+    H: Any = hessians.function
+    binding = x[None][:0]
+    if H is None and (objective.constraints or not has_hessian(objective)):
+        H = objective.hessian(x)
+    if objective.constraints:
+        curvature, binding = links.at_solution(objective, result, hessians)
+        H -= curvature
     at_bound, flagged = errors.at_bound(objective.domain, x, layout), ~(result.state.units > 0)
     fixed = lax.stop_gradient((objective, result, H, binding))
 
@@ -111,7 +115,7 @@ def with_errors(
         objective, result, H, binding = fixed
         kept = ~at_bound | (carry[0] == 0)
         # A constraint lends no curvature to a parameter at its bound.
-        if binding is not None and H is not None:
+        if H is not None:
             kept &= ~at_bound | (jnp.diagonal(H) != 0)
             H = _along(H, binding, kept, lax.stop_gradient(units))[0]
         return carry[0] + 1, kept, *_measured(objective, result, H, kept)
@@ -127,8 +131,6 @@ def with_errors(
     if H is None:
         A = objective.linearize(objective.gradient, x)
         W = _factor(rows, lambda v: masked(kept, A(v)))
-    elif binding is None:
-        W = _factor(rows, lambda v: masked(kept, matmul(jnp.where(kept, H, 0), v)))
     else:
         along, moves, taken = _along(H, binding, kept, units)
         W = matmul(_factor(rows, lambda v: matmul(along, v)), moves)
@@ -136,14 +138,9 @@ def with_errors(
     ran_away = flagged & (sizes > RUNAWAY * jnp.maximum(jnp.abs(x), units))
     determined = kept & ~undetermined & ~ran_away & errors.has_errors(result)
     determined &= jnp.isfinite(W).all()
-    solved = Solved(
-        result,
-        covariance=jnp.where(outer(determined, determined), matmul(W.T, W), jnp.inf),
-        errors=jnp.where(determined, sizes, jnp.inf),
-        rank=jnp.sum(rows.any(axis=1) | ~kept, dtype=jnp.int32) - taken,
-        at_bound=at_bound,
-        noise=jnp.ones((), x.dtype),
-    )
+    rank = jnp.sum(rows.any(axis=1) | ~kept, dtype=jnp.int32) - taken
+    found = errors.among(determined, matmul(W.T, W), sizes)
+    solved = Solved(result, *found, rank, at_bound, jnp.ones((), x.dtype))
     if not objective.sandwich:
         return solved
     return sandwich.from_scores(solved, W, jnp.where(kept[:, None], objective.scores(x), 0))

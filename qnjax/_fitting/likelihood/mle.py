@@ -1,6 +1,5 @@
 """Fitting by maximum likelihood."""
 
-import functools
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal, Unpack
 
@@ -10,9 +9,10 @@ from jax.typing import ArrayLike
 from qnjax._api import methods, sqp
 from qnjax._api.options import Options
 from qnjax._api.prepare import prepare
-from qnjax._fitting import free, inputs, parameters, run
+from qnjax._fitting import free, parameters, run
 from qnjax._fitting.fit import Fit
 from qnjax._fitting.free import Setup
+from qnjax._fitting.inputs import Call
 from qnjax._fitting.likelihood import objective
 from qnjax._fitting.naming import bounds as named_bounds
 from qnjax._fitting.uncertainty import levels, sandwich
@@ -21,8 +21,6 @@ from qnjax._inputs import checks, variables
 from qnjax._inputs.calls import numpy_call
 from qnjax._inputs.data import arrays
 from qnjax._inputs.tracing import as_arguments
-
-_OWN = ("args", "bounds", "fixed", "errors", "intervals", "derived", "eq", "ineq")
 
 
 @numpy_call
@@ -77,8 +75,7 @@ def mle(
     Negative log-likelihood = 7.6531413, AIC = 17.306283, BIC = 16.91572.
     The errors are those of the curvature of the likelihood.
     """
-    own = {"bounds": bounds, "fixed": fixed, "errors": errors, "intervals": intervals}
-    setup = read(nll, p0, args, **own, derived=derived, eq=eq, ineq=ineq, options=options)
+    setup = read(Call(**locals()))
     return setup.finished(run.single(setup.prepared.problem, setup.prepared.start.leaves), derived)
 
 
@@ -93,73 +90,37 @@ def _is_number(item: Any) -> bool:
     return isinstance(item, int | float | complex) or getattr(item, "shape", None) == ()
 
 
-def _check_order(p0: Any) -> None:
-    """Refuses to match by position with a dict whose keys JAX may have sorted."""
-    if type(p0) is dict and list(p0) == sorted(p0):  # noqa: SIM102
-        if all(isinstance(value, jax.core.Tracer) for value in jax.tree.leaves(p0)):
-            raise ValueError(
-                "`bounds` are listed in the order of `p0`, but jit, vmap and grad sort the keys of "
-                "a dict. Give `bounds` as dicts, or `p0` as a list or an OrderedDict."
-            )
-
-
-def read(
-    nll: Callable[..., Any],
-    p0: Any,
-    args: Any,
-    bounds: Any,
-    fixed: Any,
-    errors: Any,
-    intervals: Any,
-    derived: Any,
-    eq: Any,
-    ineq: Any,
-    options: Mapping[str, Any],
-) -> Setup:
+def read(call: Call) -> Setup:
+    nll, p0, options = call.nll, call.p0, dict(call.options)
     if not callable(nll):
         raise TypeError(f"`nll` must be a function of the parameters, not {type(nll).__name__}.")
     if p0 is None:
         raise TypeError("mle needs a start, `p0`, such as a dict from names to numbers.")
-    checks.check_names("mle", options, [*Options.__annotations__, *_OWN])
-    options, robust = dict(options), sandwich.read(errors)
-    bounds = named_bounds.given(options, bounds)
+    checks.check_names("mle", options, [*Options.__annotations__, *vars(call)])
     names, starts = parameters.read_tree(p0, _is_array)
     parameters.check_starts(names, starts)
-    real = parameters.precision(jax.tree.leaves(p0), [], None)
-    types = [jax.ShapeDtypeStruct(a.shape, inputs.kind(a, real)) for a in starts]
-    names = parameters.with_fixed(names, fixed, types)
-    box = named_bounds.read(bounds, names, types, functools.partial(_check_order, p0))
+    real = parameters.precision(jax.tree.leaves(p0))
+    (types,) = parameters.types(names, starts, (), real)
+    names = parameters.with_fixed(names, call.fixed, types)
+    box = named_bounds.read(named_bounds.given(options, call.bounds), names, types, p0, None)
     found = free.read(names, starts, box, types, (), real)
-    derived = levels.read_derived(derived, names)
+    derived, options = levels.read_derived(call.derived, names), options | found.options
 
-    if eq is None and ineq is None:
+    if call.eq is None and call.ineq is None:
         # With its curvature known at the start, a likelihood seldom strays from the nearest peak.
         first = {"hess_inv0": "hessian"} if options.get("hess_inv0") is None else {}
-        method, given = methods.choose("bfgs", options | first | found.options)
+        method, given = methods.choose("bfgs", options | first)
     else:
-        method, given = sqp.choose(options | found.options | {"eq": eq, "ineq": ineq})
+        method, given = sqp.choose(options | {"eq": call.eq, "ineq": call.ineq})
 
     def trace(nll: Any, start: variables.Start, args: Any, given: Mapping[str, Any]) -> tuple:
-        fields = {"names": names, "sandwich": robust, "domain": boxes.read(given, start.layout)}
-        fields |= levels.read(intervals, derived, names, types, start, args)
-        return objective.trace(nll, start, args, given, **fields)
+        fields = levels.read(call.intervals, derived, names, types, start, args)
+        fields |= {
+            "sandwich": sandwich.read(call.errors),
+            "domain": boxes.read(given, start.layout),
+        }
+        return objective.trace(nll, start, args, given, names, **fields)
 
     method = method._replace(objective=trace, if_too_large="Use qnjax.lbfgs, which gives no errors")
-    every = [a.one for a in found.held], *arrays.arguments(as_arguments(args))
-    prepared = prepare(method, nll, [a.one for a in found.starts], every, given)
-    if robust:
-        _check_sandwich(prepared.problem.objective)
-    return Setup(prepared)
-
-
-def _check_sandwich(likelihood: Any) -> None:
-    if likelihood.points is None:
-        raise ValueError(
-            "errors='sandwich' needs a term for each observation, but `nll` returns one number. "
-            "Leave out its sum."
-        )
-    if likelihood.hosts and likelihood.mode == "given":
-        raise ValueError(
-            "errors='sandwich' needs the gradient of each term, and `jac` gives only that of their "
-            "sum. Leave `jac` out."
-        )
+    args = found.held, *arrays.arguments(as_arguments(call.args))
+    return Setup(prepare(method, nll, found.starts, args, given))

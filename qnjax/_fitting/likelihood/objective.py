@@ -1,6 +1,6 @@
 """A negative log-likelihood, whole or term by term, as an objective."""
 
-import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
@@ -16,11 +16,13 @@ from qnjax._branches import in_any_lane
 from qnjax._domains.base import Domain
 from qnjax._drivers.eager.outline import replaced
 from qnjax._fitting.parameters import Names
+from qnjax._fitting.uncertainty.conjugate import as_squares, inverse_factor
 from qnjax._fitting.uncertainty.profile import Quadratic
 from qnjax._host import standard_promotion
 from qnjax._inputs import tracing
 from qnjax._inputs.tracing import Traced
 from qnjax._inputs.variables import Start
+from qnjax._linear.triangles import pivots, substitute
 from qnjax._methods.constrained import functions
 from qnjax._methods.constrained.objective import Constrained
 from qnjax._methods.least_squares import differences
@@ -28,7 +30,7 @@ from qnjax._methods.least_squares.rows import ULPS
 from qnjax._objectives.base import Objective
 from qnjax._objectives.smooth import Smooth
 from qnjax._point import Point
-from qnjax._vectors import Matrix, Scalar, matmul
+from qnjax._vectors import Matrix, Scalar, masked, matmul, matrix_of
 
 
 class Likelihood(Smooth):
@@ -48,7 +50,6 @@ class Likelihood(Smooth):
 
     misfit: ClassVar[str] = "likelihood"
     absolute: ClassVar[bool] = True
-    retries: ClassVar[bool] = False
     needs_hessian: ClassVar[bool] = True
 
     def without_intervals(self) -> "Likelihood":
@@ -61,10 +62,6 @@ class Likelihood(Smooth):
         return _Constrained(
             self.function, self.mode, self.constraints, replaced(plain, function=None)
         )
-
-    @property
-    def fixed(self) -> list[Array]:
-        return self.function.arguments[: len(self.names.held)]
 
     @property
     def points(self) -> Any:
@@ -97,9 +94,12 @@ class Likelihood(Smooth):
     @property
     def can_mend(self) -> bool:
         """Whether a slope may be NaN at a finite value, and forward mode can show where."""
-        operations = self.function.program.operations
-        traced = self.mode != "given" and "custom_vjp_call" not in operations
-        return traced and bool(operations & differences.SINGULAR) and not self.function.host
+        singular = self.function.program.operations & differences.SINGULAR
+        return self._has_forward_mode and bool(singular) and not self.function.host
+
+    @property
+    def _has_forward_mode(self) -> bool:
+        return self.mode != "given" and "custom_vjp_call" not in self.function.program.operations
 
     def gradient(self, x: Array) -> Array:
         return self(x).jac
@@ -118,23 +118,41 @@ class Likelihood(Smooth):
 
     def scores(self, x: Array) -> Matrix:
         """The gradient of each term, as a column."""
-        operations = self.function.program.operations
         if self.mends:
             return _mended_scores(self, x)
-        if self.mode != "given" and "custom_vjp_call" not in operations:
+        if self._has_forward_mode:
             return jax.jacfwd(self.terms)(x).T
         # Reverse mode would take a pass for each term.
         return covariance.differences(self, self.domain, x, self.terms)[1]
 
     def rebased(self, x: Array) -> "Likelihood":
         """The same less a constant, with which a long sum keeps its digits near x."""
-        return dataclasses.replace(self, baseline=self.terms(x))
+        return replaced(self, baseline=self.terms(x))
 
-    def quadratic(self, x: Array, hessian: Matrix | None = None) -> Quadratic:
-        _, fun, gradient, _ = self(x)
+    def quadratic(self, x: Array, on_bound: Array, hessian: Matrix | None) -> Quadratic:
+        """In float32 the Hessian is measured twice, the second time along conjugate directions.
+
+        Along the axes, round-off would hide the curvature of a narrow valley's floor.
+        """
+        if hessian is None and covariance.has_hessian(self):
+            product = self.linearize(self.gradient, x)
+        else:
+            product = functools.partial(matmul, self.hessian(x) if hessian is None else hessian)
+
+        def measured(W: Matrix, _: None) -> tuple[Matrix, tuple[Matrix, Array]]:
+            images = matrix_of(lambda w: product(matmul(w, W)), x)
+            # On a bound a curvature may be infinite, as a root's is.
+            images = masked(jnp.isfinite(images) | ~(on_bound | on_bound[:, None]), images)
+            M = matmul(images, W.T)
+            rows, signs = as_squares(M)
+            V = inverse_factor(*as_squares(M + self.eps**0.5 * jnp.diag(abs(pivots(M)))))
+            return V + jnp.diag(pivots(V) == 0), (substitute(W.T, rows, transposed=True), signs)
+
+        (_, fun, gradient, _), passes = self(x), 1 + (x.dtype != np.float64)
+        rows, signs = lax.scan(measured, jnp.eye(len(x), dtype=x.dtype), length=passes)[1]
         size = abs(fun) + (0 if self.baseline is None else jnp.linalg.norm(self.baseline))
-        hessian = self.hessian(x) if hessian is None else hessian
-        return Quadratic(fun, gradient, None, hessian, ULPS * self.eps * size)
+        size += jnp.linalg.norm(x[:, None] * rows[-1])  # For an ulp in each parameter.
+        return Quadratic(fun, gradient, rows[-1], signs[-1], ULPS * self.eps * size)
 
 
 def _mended_scores(likelihood: Likelihood, x: Array) -> Matrix:
@@ -182,10 +200,10 @@ def _terms(value: Any) -> Any:
 
 
 def trace(
-    nll: Callable, start: Start, args: Any, given: Mapping[str, Any], **fields: Any
+    nll: Callable, start: Start, args: Any, given: Mapping[str, Any], names: Names, **fields: Any
 ) -> tuple[Likelihood, tracing.RebuildAux]:
     """The first of `args` is the list of fixed values. `fields` are the objective's."""
-    jac, names = given.get("jac"), fields["names"]
+    jac = given.get("jac")
 
     def free_gradient(gradient: Any) -> list[Any]:
         try:
@@ -219,5 +237,17 @@ def trace(
 
     sides = {name: of_params(side) if callable(side) else side for name, side in sides.items()}
     constraints = functions.trace(lambda *_: 0, start, args, sides)[0][-1] if sides else None
-    likelihood = Likelihood(function, mode, host_error=error, constraints=constraints, **fields)
+    likelihood = Likelihood(
+        function, mode, host_error=error, constraints=constraints, names=names, **fields
+    )
+    if likelihood.sandwich and likelihood.points is None:
+        raise ValueError(
+            "errors='sandwich' needs a term for each observation, but `nll` returns one number. "
+            "Leave out its sum."
+        )
+    if likelihood.sandwich and likelihood.hosts and mode == "given":
+        raise ValueError(
+            "errors='sandwich' needs the gradient of each term, and `jac` gives only that of their "
+            "sum. Leave `jac` out."
+        )
     return likelihood, rebuild_aux

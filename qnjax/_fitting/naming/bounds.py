@@ -1,15 +1,14 @@
 """The bounds of a fit, by position or by name."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from qnjax._fitting import parameters
+from qnjax._fitting.data import known, library
 from qnjax._fitting.naming import labels, trees
 from qnjax._fitting.parameters import Names
-from qnjax._host import is_known
 from qnjax._inputs.data import arrays
 
 Sides = tuple[list[Any], list[Any]]
@@ -25,17 +24,17 @@ def given(options: dict[str, Any], bounds: Any) -> Any:
     return sides
 
 
-def _number(value: Any, unbounded: float) -> Any:
+def _filled(value: Any, unbounded: float) -> Any:
     if isinstance(value, list | tuple):
-        value = [unbounded if item is None else item for item in value]
-    return arrays.numbers(unbounded if value is None else value, "bounds")
+        return [unbounded if item is None else item for item in value]
+    return unbounded if value is None else value
 
 
 def _named(bound: Mapping, unbounded: float, names: Names, types: Sequence[Any]) -> list[Any]:
     """The bound of an entry overrides that of its array, and that overrides its branch's."""
     found = [np.asarray(unbounded)] * len(names.every)
     for name, value in sorted(trees.by_name(bound).items(), key=lambda item: len(item[0])):
-        value = _number(value, unbounded)
+        value = arrays.numbers(_filled(value, unbounded), "bounds")
         for choice in labels.select(name, names.every, "bounds"):
             k = choice.position
             if choice.part:
@@ -44,26 +43,25 @@ def _named(bound: Mapping, unbounded: float, names: Names, types: Sequence[Any])
                 found[k] = value
                 continue
             mask = labels.mask(choice, name, types[k], "bounds", names.axes_of(names.every[k]))[0]
-            xp = np if is_known(value) and is_known(found[k]) else jnp
-            found[k] = xp.where(mask, value[..., *[None] * len(choice.entry)], found[k])
+            own = value[..., *[None] * len(choice.entry)]
+            found[k] = library(own, found[k]).where(mask, own, found[k])
     return found
 
 
 def _side(bound: Any, unbounded: float, names: Names, types: Sequence[Any]) -> list[Any]:
     if isinstance(bound, Mapping):
         return _named(bound, unbounded, names, types)
+    bound = _filled(bound, unbounded)
     if names.tree == trees.Node():  # `p0` is one array.
-        bound = _number(bound, unbounded)
+        bound = arrays.numbers(bound, "bounds")
         entries, shape = [bound.reshape(()) if bound.size == 1 else bound], types[0].shape
         if entries[0].shape not in ((), shape):
             raise ValueError(
                 f"Each side of `bounds` must be a number, or have the shape of `p0`, {shape}, not "
                 f"{bound.shape}."
             )
-    elif isinstance(bound, list | tuple):
-        entries = parameters.entries([unbounded if a is None else a for a in bound], "bounds")
     else:
-        entries = parameters.entries(_number(bound, unbounded), "bounds")
+        entries = parameters.entries(bound, "bounds")
     if len(entries) not in (1, len(names.every)):
         raise ValueError(
             f"Each side of `bounds` must be a number, or have an entry for each of the "
@@ -73,14 +71,11 @@ def _side(bound: Any, unbounded: float, names: Names, types: Sequence[Any]) -> l
 
 
 def _same(a: Any, b: Any) -> bool:
-    return a is b or is_known(a) and is_known(b) and np.array_equal(a, b)
+    return a is b or known(a, b) and np.array_equal(a, b)
 
 
-def read(bounds: Any, names: Names, types: Sequence[Any], by_position: Callable) -> Sides | None:
-    """The lower and the upper bound of each parameter, which has that shape and dtype in `types`.
-
-    `by_position` is called if the order of `p0` decides which parameter gets which bound.
-    """
+def read(bounds: Any, names: Names, types: Sequence[Any], p0: Any, model: Any) -> Sides | None:
+    """The lower and the upper bound of each parameter, whose shape and dtype are in `types`."""
     if bounds is None:
         return None
     form = "`bounds` must be (lower, upper), or a dict from names to such pairs"
@@ -96,32 +91,31 @@ def read(bounds: Any, names: Names, types: Sequence[Any], by_position: Callable)
     lows, highs = _side(lower, -np.inf, names, types), _side(upper, np.inf, names, types)
     for side, entries in ((lower, lows), (upper, highs)):
         if not isinstance(side, Mapping) and not all(_same(a, entries[0]) for a in entries):
-            by_position()
-    for name, low, high in zip(names.every, lows, highs, strict=True):
-        if is_known(low) and is_known(high) and name not in names.fixed:
-            rule = "It must be below the upper bound. To hold a parameter still, use `fixed`."
-            crossed = ~np.less(low, high)
-            if part := names.part(name):
-                crossed = crossed & part.free.reshape(-1, *part.shape).any(axis=0)
-            arrays.refuse(crossed, f"In `bounds`, the lower bound of {name}", low, rule)
-    if all(is_known(a) and np.isinf(a).all() for a in lows + highs):
+            parameters.check_order(p0, model, "`bounds` are listed")
+    if known(lows, highs) and all(np.all(a == -np.inf) for a in (*lows, *map(np.negative, highs))):
         return None
     return lows, highs
 
 
 def inside(low: Any, high: Any) -> Any:
     """SciPy's start where there is no `p0`: the middle, or 1 from the only bound, or 1."""
-    xp = np if is_known(low) and is_known(high) else jnp
+    xp = library(low, high)
     below, above = xp.isfinite(low), xp.isfinite(high)
     low, high = xp.where(below, low, 0), xp.where(above, high, 0)
     one_sided = xp.where(below, low + 1.0, xp.where(above, high - 1.0, 1.0))
     return xp.where(below & above, (low + high) / 2, one_sided)
 
 
-def check_inside(name: str, start: Any, low: Any, high: Any, real: np.dtype, free: Any) -> None:
-    if all(map(is_known, (start, low, high))):
+def check(name: str, start: Any, low: Any, high: Any, real: np.dtype, free: Any) -> None:
+    """`free` flags the entries of the parameter that are not fixed."""
+    if known(low, high):
+        rule = "It must be below the upper bound. To hold a parameter still, use `fixed`."
+        arrays.refuse(
+            ~np.less(low, high) & free, f"In `bounds`, the lower bound of {name}", low, rule
+        )
+    if known(start, low, high):
         with np.errstate(over="ignore"):
-            start, low, high = (np.real(np.asarray(a)).astype(real) for a in (start, low, high))
+            start, low, high = (np.asarray(a).real.astype(real) for a in (start, low, high))
         limits = f", {low:g} to {high:g}" if low.ndim == high.ndim == 0 else ""
         rule = f"That is outside its `bounds`{limits}."
         arrays.refuse(((start < low) | (start > high)) & free, f"In `p0`, {name}", start, rule)

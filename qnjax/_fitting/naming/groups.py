@@ -1,6 +1,7 @@
 """What the user calls the curves: the labels in `groups`, or those of the rows of a frame."""
 
 import contextlib
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -37,7 +38,7 @@ def of_rows(ydata: Any) -> Labels | None:
     return None
 
 
-def _codes(column: Any, name: str, count: tuple[int, ...]) -> tuple[np.ndarray, Any]:
+def _codes(count: tuple[int, ...], column: Any, name: str) -> tuple[np.ndarray, Any]:
     """For each point, the place of its label among the sorted ones; and those."""
     if not is_known(column):
         raise TypeError(f"`{name}` cannot be traced, since it sets the shapes. Close over it.")
@@ -82,7 +83,7 @@ def read(groups: Any, y: tuple[int, ...]) -> tuple[np.ndarray, Labels]:
         else {getattr(groups, "name", None): groups}
     )
     names = [f"groups[{key!r}]" if tables.is_table(groups) else "groups" for key in table]
-    codes, labels = zip(*map(_codes, table.values(), names, [y] * len(names)), strict=True)
+    codes, labels = zip(*map(functools.partial(_codes, y), table.values(), names), strict=True)
     if not len(codes[0]):
         raise ValueError("`groups` and `ydata` are empty, so there is nothing to fit.")
     if len(codes) == 1:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-Shape = tuple[int, ...]
+MOST = 40  # Of the names that a message or a report lists.
 _ENTRY = re.compile(r"(.*?)(?:\[(-?\d+(?:, *-?\d+)*)\])?(?:\.(real|imag))?")
 
 
@@ -17,10 +17,10 @@ def size(array: Any, rank: int = 0) -> int:
     return math.prod(array.shape[rank:]) * (1 + (array.dtype.kind == "c"))
 
 
-def of(name: str, shape: Shape, is_complex: bool) -> list[str]:
-    """A label for each real number: the real parts first, as in the solver's vector."""
-    suffixes = (".real", ".imag") if is_complex else ("",)
-    return [f"{name}{list(i) or ''}{suffix}" for suffix in suffixes for i in np.ndindex(shape)]
+def of(name: str, array: Any, rank: int = 0) -> list[str]:
+    """A label for each of those: the real parts first, as in the solver's vector."""
+    suffixes = (".real", ".imag") if array.dtype.kind == "c" else ("",)
+    return [f"{name}{list(i) or ''}{s}" for s in suffixes for i in np.ndindex(array.shape[rank:])]
 
 
 class Choice(NamedTuple):
@@ -37,14 +37,14 @@ class Choice(NamedTuple):
 
 def unknown(name: Any, every: Sequence[str], argument: str) -> ValueError:
     close = difflib.get_close_matches(str(name), every, 1)
-    hint = f"Did you mean {close[0]}?" if close else f"They are {', '.join(every[:40])}."
+    hint = f"Did you mean {close[0]}?" if close else f"They are {', '.join(every[:MOST])}."
     return ValueError(f"`{argument}` names {name!r}, which is not a parameter. {hint}")
 
 
 def select(name: Any, every: Sequence[str], argument: str) -> list[Choice]:
     """What the name stands for: a parameter, all those in a branch of `p0`, or an entry."""
     if name in every:
-        return [Choice(list(every).index(name))]
+        return [Choice(every.index(name))]
     text = re.sub(r"""\[['"](.*?)['"]\]""", r".\1", str(name))
     branch = (f"{text}.", f"{text}[")
     if found := [Choice(k) for k, own in enumerate(every) if own == text or own.startswith(branch)]:
@@ -53,7 +53,7 @@ def select(name: Any, every: Sequence[str], argument: str) -> list[Choice]:
     if not match or match[1] not in every:
         raise unknown(name, every, argument)
     entry = tuple(map(int, match[2].split(","))) if match[2] else ()
-    return [Choice(list(every).index(match[1]), entry, match[3])]
+    return [Choice(every.index(match[1]), entry, match[3])]
 
 
 def mask(choice: Choice, name: Any, like: Any, argument: str, stack: int = 0) -> np.ndarray:

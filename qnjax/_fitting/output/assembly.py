@@ -1,7 +1,6 @@
 """A `Fit` from the errors of the free parameters, with the fixed ones put back among them."""
 
 import dataclasses
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +10,6 @@ from jax import Array
 from qnjax._fitting.errors import Facts, Solved
 from qnjax._fitting.fit import Fit
 from qnjax._fitting.joint.covariance import BlockCovariance
-from qnjax._fitting.naming import labels
 from qnjax._fitting.output.report import Intervals
 from qnjax._fitting.parameters import Names
 from qnjax._fitting.uncertainty.derived import as_rows, from_rows
@@ -21,14 +19,9 @@ LARGEST_DENSE = 1024  # The most rows of a joint fit's covariance to hold as a m
 
 
 def _lacking_rows(names: Names, values: list[Array], lacking: Array) -> Array:
-    if not names.stack:
-        return lacking
-
     def rows(name: str, value: Array) -> Array:
-        if name in names.shared:
-            return jnp.broadcast_to(lacking.all(), labels.size(value))
-        each = jnp.repeat(lacking.ravel(), value.size // math.prod(names.stack))
-        return jnp.tile(each, 1 + jnp.iscomplexobj(value))
+        flags = jnp.broadcast_to(lacking.T if names.axes_of(name) else lacking.all(), value.T.shape)
+        return jnp.tile(flags.T.ravel(), 1 + jnp.iscomplexobj(value))
 
     return jnp.concatenate(list(map(rows, names.every, values)))
 
@@ -44,7 +37,7 @@ def _among(mask: np.ndarray, rows: Array, others: Any) -> Array:
 def fit(facts: Facts, solved: Solved, ends: Ends | None = None) -> Fit:
     names, result, covariance = facts.names, solved.result, solved.covariance
     values = names.join(result.x, facts.fixed)
-    free = names.free_rows([labels.size(a) for a in values])
+    free = names.free_rows(values)
     place = _places(free)
 
     if isinstance(covariance, BlockCovariance):
@@ -66,7 +59,7 @@ def fit(facts: Facts, solved: Solved, ends: Ends | None = None) -> Fit:
     if facts.lacking is not None:  # The start would pass for a measurement.
         unknown = free & _lacking_rows(names, values, facts.lacking)
         values = from_rows(jnp.where(unknown, jnp.nan, as_rows(values)), values)
-    errors = from_rows(_among(free, solved.errors, 0), values)
+    errors = from_rows(_among(free, jnp.asarray(solved.errors), 0), values)
     return Fit(
         covariance=covariance,
         dof=None if facts.points is None else facts.points - solved.rank,

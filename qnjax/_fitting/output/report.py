@@ -1,8 +1,10 @@
 """A fit in words and figures."""
 
+import itertools
 import math
 import textwrap
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,7 +16,8 @@ if TYPE_CHECKING:
     from qnjax._fitting.fit import Fit
 
 STRONG = 0.8  # The weakest correlation that is listed.
-MOST_ROWS, MOST_PAIRS = 40, 6
+MOST_ROWS, MOST_PAIRS = labels.MOST, 6
+WIDTH = 100
 
 
 class Intervals(NamedTuple):
@@ -32,17 +35,13 @@ def rounded(value: float, error: float) -> tuple[str, str]:
     """The error to two digits, and the value to the same place."""
     if not (0 < error < math.inf and math.isfinite(value)):
         return f"{value:.6g}", f"{error:g}"
-    last = int(f"{error:.1e}".partition("e")[2]) - 1
-    first = int(f"{max(abs(value), error):e}".partition("e")[2])
+    exact, spread = Decimal(value), Decimal(f"{error:.1e}")
+    first, last = max(abs(exact), Decimal(error)).adjusted(), spread.adjusted() - 1
     if first - last > 12:
         return f"{value:.13g}", f"{error:.1e}"
-    if -4 < first < 6:
-        return (
-            f"{round(value, -last):.{max(-last, 0)}f}",
-            f"{round(error, -last):.{max(-last, 0)}f}",
-        )
-    shown = (f"{a / 10.0**first:.{max(first - last, 0)}f}e{first:+03d}" for a in (value, error))
-    return next(shown), next(shown)
+    shift, suffix = (0, "") if -4 < first < 6 else (first, f"e{first:+03d}")
+    shown = [f"{a.quantize(spread).scaleb(-shift):f}{suffix}" for a in (exact, spread)]
+    return shown[0], shown[1]
 
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -81,24 +80,29 @@ def _source_of_errors(fit: "Fit") -> str:
 
 
 def _join(head: str, table: list[str], *sentences: str) -> str:
-    return "\n".join([head, *table, *(textwrap.fill(text, 100) for text in sentences if text)])
+    return "\n".join(
+        [
+            textwrap.fill(head, WIDTH),
+            *table,
+            *(textwrap.fill(text, WIDTH) for text in sentences if text),
+        ]
+    )
 
 
 def _interval(value: float, error: float, lower: float, upper: float) -> str:
     """The ends, to two digits of the shortest distance among them and the value."""
     distances = [d for d in (value - lower, upper - value, error) if 0 < d < math.inf]
-    ends = (rounded(end, min(distances, default=0))[0] for end in (lower, upper))
-    return " to ".join(ends)
+    return " to ".join(rounded(end, min(distances, default=0))[0] for end in (lower, upper))
 
 
 def _roles(fit: "Fit", rows: Rows) -> np.ndarray:
     """For each row, "fixed", "derived", or nothing."""
-    free = fit._names.free_rows([labels.size(a, fit._axes) for a in fit._each(fit._params)])
+    free = fit._names.free_rows(fit._each(fit._params), fit._axes)
     return np.append(np.where(free, "", "fixed"), ["derived"] * (len(rows.names) - len(free)))
 
 
-def _level(tail: float) -> str:
-    return f"{100 - 100 * float(tail):.6g}%"
+def percent(tail: float) -> str:
+    return f"{100 * (1 - float(tail)):.6g}%"
 
 
 def _cells(fit: "Fit", rows: Rows, k: int, role: str, tail: float, judged: bool) -> list[str]:
@@ -115,7 +119,7 @@ def _cells(fit: "Fit", rows: Rows, k: int, role: str, tail: float, judged: bool)
         ends = float(intervals.lower[k]), float(intervals.upper[k])
         interval = _interval(value, error, *ends)
         notes.append(
-            f"at {_level(tail)}" * bool(np.nanmin(intervals.tail) < np.nanmax(intervals.tail))
+            f"at {percent(tail)}" * bool(np.nanmin(intervals.tail) < np.nanmax(intervals.tail))
         )
         sides = zip(("lower", "upper"), ends, intervals.at_limit[:, k], strict=True)
         for side, end, at_limit in sides:
@@ -165,7 +169,7 @@ def single(fit: "Fit") -> str:
     if len(order) > MOST_ROWS:  # The shared parameters of a joint fit must not be cut off.
         order = np.argsort(~rows.shared, kind="stable")
     tails = np.broadcast_to(intervals.tail if intervals else np.nan, order.shape)
-    levels = set(map(_level, tails[~np.isnan(tails)]))
+    levels = set(map(percent, tails[~np.isnan(tails)]))
     titles = [f"{levels.pop()} interval" if len(levels) == 1 else "interval"] * bool(intervals)
     judged = bool(fit.success and noise_known)
     table = [["", "value", "error", *titles, ""]]
@@ -193,9 +197,7 @@ def _summary(fit: "Fit", rows: Rows, k: int, role: str) -> list[str]:
     tails = np.broadcast_to(intervals.tail[good][0] if intervals else np.nan, len(rows.names))
     if intervals and role != "fixed" and not np.isnan(tails[k]):
         counts["with an end at a bound or infinite"] = intervals.at_limit[good, :, k].any(axis=1)
-        counts["with an end not found"] = np.isnan(intervals.lower[good, k]) | np.isnan(
-            intervals.upper[good, k]
-        )
+        counts["with an end not found"] = np.isnan(np.minimum(*intervals[1:3])[good, k])
     notes = [role] * bool(role) + [f"{a.sum():,} {s}" for s, a in counts.items() if a.any()]
     return [rows.names[k], *figures, ", ".join(notes)]
 
@@ -206,7 +208,7 @@ def stack(fit: "Fit") -> str:
     noun = "data sets" if fit._loss == "likelihood" or fit._names.stack else "curves"
     head = f"Fits of {' × '.join(f'{k:,}' for k in good.shape)} {noun}: {fit.result.message}"
     if not good.any():
-        return textwrap.fill(head, 100)
+        return _join(head, [])
     table = [["", "median", "5%", "95%", "median error", ""]]
     table += [_summary(fit, rows, k, role) for k, role in enumerate(_roles(fit, rows))]
     if fit._loss != "likelihood" and (counted := good & (fit.dof > 0)).any():
@@ -214,9 +216,7 @@ def stack(fit: "Fit") -> str:
         misfit = f"median {middle:.4g}, largest {most:.4g}"
         misfit = f"{_name_of_misfit(fit)} for each degree of freedom: {misfit}."
     if fit._labels and not fit._names.stack and not good.all():
-        names = [
-            str(label) for label, flag in zip(fit._labels.values, good, strict=False) if not flag
-        ]
-        failed = textwrap.shorten(f"These failed: {', '.join(names)}.", 200)
+        names = map(str, itertools.compress(fit._labels.values, ~good))
+        failed = textwrap.shorten(f"These failed: {', '.join(names)}.", 2 * WIDTH)
     sentences = failed, better_minimum(fit), misfit, _source_of_errors(fit)
-    return _join(textwrap.fill(head, 100), _table(table), *sentences)
+    return _join(head, _table(table), *sentences)

@@ -9,9 +9,8 @@ import jax
 import numpy as np
 
 from qnjax._drivers.eager.outline import replaced
-from qnjax._fitting.data import library
+from qnjax._fitting.data import known, scattered
 from qnjax._fitting.naming import labels
-from qnjax._fitting.parameters import Partly
 from qnjax._fitting.uncertainty import derived
 from qnjax._host import is_known
 
@@ -38,23 +37,20 @@ def _are_own(fit: "Fit") -> list[bool]:
 
 
 def rows_of(fit: "Fit") -> Rows:
-    (values, errors), stack, end = fit._with_derived(), fit._names.stack, 0
-    names, own_names, shared, columns, curves = [], [], [], [], math.prod(stack)
+    (values, errors), stack, rank = fit._with_derived(), fit._names.stack, fit._axes
+    names: list[str] = []
+    own_names, shared, columns, curves = [], [], [], math.prod(stack)
     for name, a, own in zip(
         (*fit._names.every, *fit._quantities), values, _are_own(fit), strict=True
     ):
-        shape, size, is_complex = (
-            a.shape[fit._axes :],
-            labels.size(a, fit._axes),
-            a.dtype.kind == "c",
-        )
-        names += labels.of(name, shape, is_complex)
-        own_names += labels.of(name, shape[len(stack) * own :], is_complex)
-        shared += [not own] * size
-        rows = np.arange(end, end := end + size).reshape(1 + is_complex, curves if own else 1, -1)
-        columns.append(np.broadcast_to(np.hstack(list(rows)), (curves, size // len(rows[0]))))
-    flat = (derived.as_rows(each, fit._axes, library(each)) for each in (values, errors))
-    return Rows(*flat, names, np.array(shared), np.hstack(columns), own_names)  # type: ignore[call-arg]
+        rows = len(names) + np.arange(labels.size(a, rank))
+        names += labels.of(name, a, rank)
+        own_names += labels.of(name, a, rank + len(stack) * own)
+        shared += [not own] * len(rows)
+        rows = np.hstack([*rows.reshape(1 + np.iscomplexobj(a), curves if own else 1, -1)])
+        columns.append(rows.repeat(curves // len(rows), axis=0))
+    flat = derived.as_rows(values, rank), derived.as_rows(errors, rank)
+    return Rows(*flat, names, np.array(shared), np.hstack(columns), own_names)
 
 
 class Indexer:
@@ -74,14 +70,14 @@ class Indexer:
             np.asarray(k) if hasattr(k, "to_numpy") or type(k) is list else k for k in index
         )
         try:  # JAX would take the nearest fit in place of one that is out of range.
-            known = tuple(k if is_known(k) else np.zeros(k.shape, k.dtype) for k in index)
-            picked = np.arange(math.prod(shape)).reshape(shape)[known]
+            plain = tuple(k if is_known(k) else np.zeros(k.shape, k.dtype) for k in index)
+            picked = np.arange(math.prod(shape)).reshape(shape)[plain]
         except IndexError as error:
             raise IndexError(
                 f"`at` cannot pick that from a stack of shape {shape}: {error}"
             ) from None
         if not fit._axes:
-            if np.ndim(picked) or not all(map(is_known, index)):
+            if picked.ndim or not known(index):
                 raise IndexError("With `shared`, `at` picks one curve, by plain integers.")
             return _one_curve(fit, int(picked))
 
@@ -91,24 +87,20 @@ class Indexer:
             # The slices keep an ellipsis in the index to the axes of the stack.
             return leaf[*index, *[slice(None)] * (leaf.ndim - len(shape))]
 
-        part, listed = jax.tree.map(pick, fit), np.ndim(picked) == 1 and all(map(is_known, index))
-        named = fit._labels if listed else None
-        part = replaced(
-            part, _labels=named and named._replace(values=tuple(named.values[k] for k in picked))
+        part, named = jax.tree.map(pick, fit), picked.ndim == 1 and known(index) and fit._labels
+        named = named._replace(values=tuple(named.values[k] for k in picked)) if named else None
+        if fit._owners is None:
+            return replaced(part, _labels=named)
+        if not known(fit._owners, index):  # The number of residuals cannot depend on a tracer.
+            return part._with_residuals(None, _labels=named, _owners=None)
+        # The points of the other curves get the owner −1.
+        owners = scattered(shape, picked.ravel(), np.arange(picked.size, dtype=np.int32) + 1)
+        owners, residuals = owners[np.asarray(fit._owners)] - 1, fit.result.residuals
+        own = residuals.take(
+            np.flatnonzero(owners >= 0), 0 if len(residuals) == len(owners) else -1
         )
-        return part if fit._owners is None else _with_own_residuals(part, fit, picked, index)
-
-
-def _with_own_residuals(part: "Fit", fit: "Fit", picked: Any, index: tuple) -> "Fit":
-    """Their number cannot depend on anything that is traced."""
-    if not all(map(is_known, (fit._owners, *index))):
-        return replaced(part, result=replaced(part.result, residuals=None), _owners=None)
-    numbers, residuals = np.full(len(fit.success), -1, np.int32), fit.result.residuals
-    numbers[picked] = np.arange(np.size(picked)).reshape(np.shape(picked))
-    owners = numbers[np.asarray(fit._owners)]
-    own = residuals[owners >= 0] if len(residuals) == len(owners) else residuals[..., owners >= 0]
-    owners = owners[owners >= 0] if np.ndim(picked) == 1 else None
-    return replaced(part, result=replaced(part.result, residuals=own), _owners=owners)
+        owners = owners[owners >= 0] if picked.ndim == 1 else None
+        return part._with_residuals(own, _labels=named, _owners=owners)
 
 
 def _one_curve(fit: "Fit", number: int) -> "Fit":
@@ -120,20 +112,15 @@ def _one_curve(fit: "Fit", number: int) -> "Fit":
         for each in fit._with_derived()
     )
     params = values[:count]
-    free = names.free_rows([labels.size(a) for a in fit._params])[rows]
-    masks = np.split(free, np.cumsum([labels.size(a) for a in params])[:-1])
-    each = list(zip(names.every, params, masks, strict=True))
-    fixed = frozenset(name for name, _, mask in each if not mask.any())
-    partly = tuple(Partly(n, a.shape, m.tobytes()) for n, a, m in each if m.any() and not m.all())
+    masks = np.split(names.free_rows(fit._params)[rows], np.cumsum(list(map(labels.size, params))))
+    names = names.with_free({k: masks[k].reshape(-1, *a.shape) for k, a in enumerate(params)})
     dense, intervals = eqx.is_array(fit.covariance), fit._intervals
     if intervals:
-        own = {key: getattr(intervals, key) for key in ("tail", "lower", "upper", "at_limit")}
-        own = {key: a[..., every] for key, a in own.items() if np.ndim(a)}
-        intervals = intervals._replace(better=intervals.better[rows], **own)
-    return replaced(
-        fit,
+        own = (a[..., every] if np.ndim(a) else a for a in intervals[:-2])
+        intervals = type(intervals)(*own, fit.found_better, intervals.better[rows])  # type: ignore[call-arg]
+    return fit._with_residuals(
+        fit.result.residuals[index],
         covariance=fit.covariance[np.ix_(rows, rows)] if dense else fit.covariance.part(rows),
-        result=replaced(fit.result, residuals=fit.result.residuals[index]),
         _params=params,
         _stderr=errors[:count],
         _derived=fit._derived and (values[count:], errors[count:]),
@@ -141,7 +128,7 @@ def _one_curve(fit: "Fit", number: int) -> "Fit":
         _owners=None,
         _at_bound=fit._at_bound[rows],
         _intervals=intervals,
-        _names=dataclasses.replace(names, fixed=fixed, partly=partly, stack=()),
+        _names=dataclasses.replace(names, stack=()),
     )
 
 
@@ -150,7 +137,7 @@ def table(fit: "Fit") -> Any:
         import pandas
     except ImportError as error:
         raise ImportError("to_pandas needs pandas: pip install pandas") from error
-    if not all(map(is_known, jax.tree.leaves(fit))):
+    if not known(fit):
         raise TypeError(
             "to_pandas needs values. Return the fit from jit or vmap, and call it then."
         )

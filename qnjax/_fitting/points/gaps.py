@@ -6,6 +6,7 @@ points that remain, as in SciPy, if those are known and the same for all curves.
 sees xdata as it is, and a NaN that reaches a good point ends the fit with a status.
 """
 
+import contextlib
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
@@ -15,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._fitting.data import known, library, scattered
 from qnjax._fitting.points import usage
 from qnjax._fitting.points.usage import Shape
-from qnjax._fitting.points.xdata import Form
+from qnjax._fitting.points.xdata import MISUSE, Form
 from qnjax._host import is_known
-from qnjax._inputs.data.arrays import is_data, refuse
+from qnjax._inputs.data.arrays import refuse
 
 
 def _check_finite(array: Any, name: str, masked: Any, policy: str, stack: bool = False) -> bool:
@@ -43,11 +45,10 @@ def _check_finite(array: Any, name: str, masked: Any, policy: str, stack: bool =
 
 def _missing(a: Any, name: str, curve: Shape) -> Any:
     """The points for which this array of xdata holds a NaN."""
-    nan = np.isnan(np.asarray(a)) if is_known(a) else jnp.isnan(a)
-    if a.shape[a.ndim - len(curve) :] == curve:
-        return nan.reshape(-1, *curve).any(axis=0)
-    if a.shape[: len(curve)] == curve:
-        return nan.reshape(*curve, -1).any(axis=-1)
+    nan = library(a).isnan(a)
+    if places := usage.places(a.shape, curve):
+        own = range(places[-1], places[-1] + len(curve))
+        return nan.any(tuple(k for k in range(a.ndim) if k not in own))
     if a.ndim == 1 and curve.count(len(a)) == 1:  # The model has several values at each point.
         return nan.reshape([k if k == len(a) else 1 for k in curve])
     if is_known(a):
@@ -66,29 +67,18 @@ def read(form: Form, used: Collection[int], y: Any, mask: Any, policy: str, curv
     missing, possible = np.zeros(curve, bool), policy == "omit"
     for k in used:
         a, name = form.leaves[k], form.names[k]
-        if not eqx.is_inexact_array(a) or not a.size:
-            continue
-        if _check_finite(a, name, form.masks[k], policy):
+        if eqx.is_inexact_array(a) and _check_finite(a, name, form.masks[k], policy):
             missing, possible = missing | _missing(a, name, curve), True
     possible |= _check_finite(y, "ydata", mask, policy, y.shape != curve)
     return missing if possible else None
 
 
-def point_axes(x: Any, jaxpr: Any, curve: Shape) -> tuple[int | None, ...] | None:
-    """If the model is pointwise: for each traced array of x, where the axes of the points begin."""
-    found = [usage.places(np.shape(a), curve) for a in jax.tree.leaves(x) if is_data(a)]
-    if not any(found) or not usage.is_pointwise(jaxpr, list(map(bool, found)), curve):
-        return None
-    return tuple(axes[0] if len(axes) == 1 else None for axes in found)
-
-
 def replaced(a: Array, axis: int, used: Array) -> Array:
     """An array of xdata, with the first point that is `used` in place of those that are not."""
-    flat = jnp.reshape(a, (*a.shape[:axis], used.size, *a.shape[axis + used.ndim :]))
-    used = used.reshape([-1 if k == axis else 1 for k in range(flat.ndim)])
-    first = used & (jnp.cumsum(used, axis, dtype=jnp.int32) == 1)
-    good = jnp.where(first, flat, jnp.zeros_like(flat)).sum(axis, flat.dtype, keepdims=True)
-    return jnp.where(used, flat, good).reshape(a.shape)
+    axes, shape = range(axis, axis + used.ndim), used.shape + (1,) * (a.ndim - axis - used.ndim)
+    first = used.ravel() & (jnp.cumsum(used, dtype=jnp.int32) == 1)
+    good = jnp.sum(a, axes, a.dtype, keepdims=True, where=first.reshape(shape))
+    return jnp.where(used.reshape(shape), a, good)
 
 
 def axis_of(a: Any, count: int) -> int | None:
@@ -117,25 +107,23 @@ class Remaining(NamedTuple):
 
     def spread(self, values: Any) -> Any:
         """Values at the points that remain, with any further axes, among zeros for the others."""
-        shape = self.curve + values.shape[len(self.curve) :]
-        where: Any = (*[slice(None)] * self.axis, self.kept)
-        if isinstance(values, Array):
-            return jnp.zeros(shape, values.dtype).at[where].set(values)
-        whole = np.zeros(shape, values.dtype)
-        whole[where] = values
-        return whole
+        where = *[slice(None)] * self.axis, self.kept
+        return scattered(self.curve + values.shape[len(self.curve) :], where, values)
 
 
-def remaining(omitted: Any, y: Any, suits: Callable[[Remaining], bool]) -> Remaining | None:
-    """The points to give a model that may mix them, if fewer than all are known to do."""
-    if not is_known(omitted):
-        return None
-    omitted = np.asarray(omitted)
-    if y.shape == omitted.shape and is_known(y):
-        omitted = omitted | np.isnan(np.asarray(y))
-    for axis in range(omitted.ndim):
-        others = tuple(k for k in range(omitted.ndim) if k != axis)
-        found = Remaining(omitted.shape, axis, np.flatnonzero(~np.all(omitted, others)))
-        if 0 < len(found.kept) < omitted.shape[axis] and suits(found):
-            return found
+def absent(omitted: Any, y: Any) -> Any:
+    """The points that are known to be left out of every curve."""
+    if omitted is None or not known(omitted):
+        return np.False_
+    return np.asarray(omitted) | (y.shape == omitted.shape and known(y) and np.isnan(y))
+
+
+def remaining(absent: Any, shape_at: Callable[[Remaining], Shape]) -> Remaining | None:
+    """The points to give a model that may mix them, if it gives values of the right shape there."""
+    for axis in range(absent.ndim):
+        others = tuple(k for k in range(absent.ndim) if k != axis)
+        found = Remaining(absent.shape, axis, np.flatnonzero(~absent.all(others)))
+        with contextlib.suppress(*MISUSE):  # The model may hold other data of the full length.
+            if 0 < len(found.kept) < absent.shape[axis] and shape_at(found) == found.shape:
+                return found
     return None

@@ -8,6 +8,7 @@ Its distance from the curve is the least √(ρ² + uᵀu). At that u it equals 
 which has a sign, and which does not change with u to first order.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -17,10 +18,10 @@ import numpy as np
 from jax import Array, lax
 
 from qnjax._fitting import data
-from qnjax._fitting.data import Shape
+from qnjax._fitting.data import Shape, known, library, python_loop
 from qnjax._fitting.points import usage
 from qnjax._fitting.points.xdata import Form
-from qnjax._host import is_known, standard_promotion
+from qnjax._host import standard_promotion
 from qnjax._inputs.data import arrays, tables
 from qnjax._vectors import flatten
 
@@ -37,19 +38,19 @@ class Shifts(NamedTuple):
     """Which numbers of xdata are uncertain: for each such leaf, where the points' axes begin."""
 
     axes: dict[int, int]
-    check: bool  # Whether the model might mix points.
     sigma: Any  # The deviations, shaped as for `applied` after any axes of a stack.
 
     def applied(self, x: Any, shifts: Any) -> Any:
         """`shifts` has an axis for the coordinates of a point, and then those of the curve."""
-        (leaves, tree), end, curve = flatten(x), 0, shifts.shape[1:]
-        rank = len(curve)
+        (leaves, tree), end, rank = flatten(x), 0, shifts.ndim - 1
         for k, axis in self.axes.items():
-            shape, xp = leaves[k].shape, jnp if isinstance(shifts, Array) else np
-            others = shape[:axis] + shape[axis + rank :]
-            own = shifts[end : (end := end + int(np.prod(others)))].reshape(others + curve)
-            moved = xp.moveaxis(own, range(len(others), len(shape)), range(axis, axis + rank))
-            leaves[k] = leaves[k] + moved
+            move, axes = (
+                library(leaves[k], shifts).moveaxis,
+                (range(axis, axis + rank), range(-rank, 0)),
+            )
+            a = move(leaves[k], *axes)
+            own = shifts[end : (end := end + a.size // shifts[0].size)]
+            leaves[k] = move(a + own.reshape(a.shape), *axes[::-1])
         return tree.unflatten(leaves)
 
 
@@ -66,16 +67,16 @@ def _by_leaf(sigma_x: Any, form: Form, read: list[int]) -> dict[int, Any]:
     return {form.names.index(name): value for name, value in named.items()}
 
 
-def read(sigma_x: Any, form: Form, x: Any, jaxpr: Any, y: Any, curve: Shape) -> Shifts:
-    batch, leaves, axes, parts = data.batch_of(y.shape, curve), flatten(x)[0], {}, []
-    for k, value in sorted(_by_leaf(sigma_x, form, usage.reads(jaxpr, form.data)).items()):
+def read(sigma_x: Any, form: Form, used: list[int], y: Any, curve: Shape) -> Shifts:
+    batch, leaves, axes, parts = data.batch_of(y.shape, curve), form.leaves, {}, []
+    for k, value in sorted(_by_leaf(sigma_x, form, used).items()):
         sigma, shape, name = arrays.numbers(value, "sigma_x"), np.shape(leaves[k]), form.names[k]
         if not (places := usage.places(shape, curve)) or leaves[k].dtype.kind != "f":
             raise ValueError(
                 f"`sigma_x` needs real numbers for each point, but {name} is {leaves[k].dtype} of "
                 f"shape {shape}, and a curve has shape {curve}."
             )
-        axes[k], xp = places[-1], np if is_known(sigma) else jnp
+        axes[k], xp = places[-1], library(sigma)
         if len(shape) == 2 and places == [1] and sigma.shape == shape[:1]:  # One for each row.
             sigma = sigma[:, None]
         lead = sigma.shape[: max(sigma.ndim - len(shape), 0)]
@@ -85,30 +86,27 @@ def read(sigma_x: Any, form: Form, x: Any, jaxpr: Any, y: Any, curve: Shape) -> 
                 f"`sigma_x` is {sigma.dtype} of shape {sigma.shape}. It must be a real number, or "
                 f"have the shape of {name}, {shape}, after any axes of the stack."
             )
-        if is_known(sigma):  # A point that is left out needs none.
-            gaps = np.isnan(y).any() if is_known(y) else True
-            gaps |= np.isnan(leaves[k]).any() if is_known(leaves[k]) else True
-            bad = (np.asarray(sigma) < 0) | np.isinf(sigma) | np.isnan(sigma) & ~np.bool_(gaps)
+        if known(sigma):  # A point that is left out needs none.
+            gaps = not known(y, leaves[k]) or np.isnan(y).any() or np.isnan(leaves[k]).any()
+            bad = np.less(sigma, 0) | np.isinf(sigma) | np.isnan(sigma) & (not gaps)
             arrays.refuse(bad, "sigma_x", sigma, "Each must be finite, and 0 or positive.")
         sigma, first = xp.broadcast_to(sigma, lead + shape), len(lead) + axes[k]
         sigma = xp.moveaxis(sigma, range(first, first + len(curve)), range(-len(curve), 0))
         parts.append(sigma.reshape(*lead, -1, *curve))
     if not parts:
         raise ValueError("`sigma_x` is for no array of `xdata` that the model reads.")
-    xp, rank = np if all(map(is_known, parts)) else jnp, 1 + len(curve)
+    xp, rank = library(parts), 1 + len(curve)
     lead = np.broadcast_shapes(*(a.shape[:-rank] for a in parts))
-    joined = xp.concatenate([xp.broadcast_to(a, lead + a.shape[-rank:]) for a in parts], -rank)
-    mixing = not usage.is_pointwise(jaxpr, [k in axes for k in form.data], curve)
-    return Shifts(axes, mixing, joined)
+    parts = [xp.broadcast_to(a, lead + a.shape[-rank:]) for a in parts]
+    return Shifts(axes, xp.concatenate(parts, -rank))
 
 
 def _slopes(function: Residual, u: Any) -> Any:
     """The derivatives at every point by each of its coordinates, along a new first axis."""
-    axes = [(np.arange(len(u)) == k).reshape(-1, *[1] * (u.ndim - 1)) for k in range(len(u))]
+    moves = [(0 * u.T + axis).T for axis in np.eye(len(u), dtype=u.dtype)]
     if isinstance(u, Array):
-        moves = [jnp.broadcast_to(axis, u.shape).astype(u.dtype) for axis in axes]
         return jnp.stack([jax.jvp(function, (u,), (move,))[1] for move in moves])
-    changes = [function(u + DIFFERENCE * a) - function(u - DIFFERENCE * a) for a in axes]
+    changes = [function(u + DIFFERENCE * a) - function(u - DIFFERENCE * a) for a in moves]
     return np.stack(changes) / (2 * DIFFERENCE)
 
 
@@ -116,25 +114,12 @@ def _gradient(rho: Residual, u: Any) -> Any:
     return rho(u) * _slopes(rho, u) + u
 
 
-def _inverse_hessian(rho: Residual, u: Any, xp: Any) -> Callable[[Any], Any]:
-    """Newton's, or Gauss and Newton's for a gradient that the first would not lead down from."""
-    a, H = _slopes(rho, u), _slopes(lambda u: _gradient(rho, u), u)
-
-    def times(g: Any) -> Any:
-        if len(u) == 1:
-            step = g / xp.where(H[0] > 0, H[0], -1)
-        else:
-            usable = xp.isfinite(H).all(axis=(0, 1))
-            matrices = xp.moveaxis(xp.where(usable, H, 0), (0, 1), (-2, -1))
-            definite = xp.linalg.eigvalsh(matrices)[..., :1, None] > 0
-            matrices = xp.where(definite, matrices, -xp.eye(len(u), dtype=u.dtype))
-            step = xp.moveaxis(
-                xp.linalg.solve(matrices, xp.moveaxis(g, 0, -1)[..., None])[..., 0], -1, 0
-            )
-        plain = g - a * xp.sum(a * g, axis=0) / (1 + xp.sum(a**2, axis=0))
-        return xp.where(xp.sum(step * g, axis=0) >= 0, step, plain)
-
-    return times
+def _step(rho: Residual, u: Any, g: Any, xp: Any) -> Any:
+    """Newton's for the gradient g or, where that would not lead down, Gauss and Newton's."""
+    a, H = _slopes(rho, u), _slopes(functools.partial(_gradient, rho), u).T
+    H = xp.where(xp.isfinite(H), H, -np.eye(len(u), dtype=u.dtype))
+    step = (g.T / H[..., 0] if len(u) == 1 else xp.linalg.solve(H, g.T[..., None])[..., 0]).T
+    return xp.where((step * g).sum(0) >= 0, step, g - a * (a * g).sum(0) / (1 + (a**2).sum(0)))
 
 
 def _nearest(rho: Residual, u: Any, xp: Any) -> tuple[Any, Any]:
@@ -142,81 +127,67 @@ def _nearest(rho: Residual, u: Any, xp: Any) -> tuple[Any, Any]:
     tolerance = float(np.finfo(u.dtype).eps) ** STEP
 
     def square(u: Any) -> Any:
-        return rho(u) ** 2 + xp.sum(u**2, axis=0)
+        return rho(u) ** 2 + (u**2).sum(0)
 
     def iterate(carry: tuple) -> tuple:
-        count, u, alpha, *_ = carry
-        step = _inverse_hessian(rho, u, xp)(_gradient(rho, u))
-        size, trial = xp.max(xp.abs(step), axis=0), u - alpha * step
-        lower = (square(trial) <= square(u)) | (size <= tolerance)
-        u, going = (
-            xp.where(lower, trial, u),
-            alpha * size > tolerance * xp.where(size > tolerance, tolerance, 1),
-        )
-        return (
-            count + 1,
-            u,
-            xp.where(lower, xp.minimum(2 * alpha, 1), alpha / 4),
-            going.any(),
-            size <= tolerance,
-        )
+        u, _, alpha, left = carry
+        step = _step(rho, u, _gradient(rho, u), xp)
+        size, trial = abs(step).max(0), u - alpha * step
+        found = size <= tolerance
+        lower, going = (square(trial) <= square(u)) | found, ~found & (alpha * size > tolerance**2)
+        alpha = xp.where(lower, xp.minimum(3 * alpha, 1), alpha / 3)
+        return xp.where(lower, trial, u), found, alpha, (left - 1) * going.any()
 
-    def unfinished(carry: tuple) -> Any:
-        return carry[3] & (carry[0] < MOST_STEPS)
-
-    carry = xp.int32(0), u, xp.ones_like(u[0]), xp.asarray(True), xp.zeros(u.shape[1:], bool)
-    while xp is np and unfinished(carry):
-        carry = iterate(carry)
-    carry = carry if xp is np else lax.while_loop(unfinished, iterate, carry)
-    return carry[1], carry[4]
+    loop: Any = python_loop if xp is np else lax.while_loop
+    return loop(lambda carry: carry[3] > 0, iterate, (u, u[0] > 0, u[0] + 1, np.int32(MOST_STEPS)))[
+        :2
+    ]
 
 
 @standard_promotion()
 def mixes(model: Callable, shifts: Shifts, x: Any, sigma_x: Any) -> Any:
     """Whether a move of every other point changes the value at any of the rest."""
-    xp = jnp if isinstance(sigma_x, Array) else np
     moved = (np.arange(sigma_x[0].size) % 2 == 1).reshape(sigma_x.shape[1:])
-    moves = xp.where(moved & xp.isfinite(sigma_x), sigma_x, 0)
+    moves = library(sigma_x).nan_to_num(moved * sigma_x)
     before, after = model(x), model(shifts.applied(x, moves))
-    change = xp.where(xp.isfinite(after - before), xp.abs(after - before), 0)
-    size = xp.max(xp.where(xp.isfinite(before), xp.abs(before), 0))
-    return xp.max(xp.where(moved, 0, change)) > np.finfo(change.dtype).eps ** 0.75 * size
+    xp = library(before, after)
+    change, size = (
+        xp.nan_to_num(abs(a), posinf=0).max() for a in (~moved * (after - before), before)
+    )
+    return change > np.finfo(change.dtype).eps ** (1 - STEP) * size
 
 
 @standard_promotion()
 def values(
-    model: Callable, shifts: Shifts, x: Any, y: Any, sigma: Any, sigma_x: Any, xp: Any
+    model: Callable, shifts: Shifts, x: Any, y: Any, sigma: Any, sigma_x: Any, check: bool, xp: Any
 ) -> tuple:
-    """The values that lie as far from y as the curve does from each point, and the nearest x."""
+    """The values that lie as far from y as the curve does from each point, and the nearest x.
+
+    With `check` they are NaN if the model mixes the points.
+    """
     used = ~xp.isnan(y) & (sigma < np.inf)
-    y, sigma = xp.where(used, y, 0), xp.where(used, sigma, 1)
-    sigma_x = xp.where(used, sigma_x, 0)
+    y, sigma, sigma_x = xp.where(used, y, 0), xp.where(used, sigma, 1), xp.where(used, sigma_x, 0)
     zeros = xp.zeros(sigma_x.shape, sigma_x.dtype if xp is jnp else float)
 
     def rho(u: Any) -> Any:
         # The selection keeps an infinite slope from a coordinate that has no error.
         return (model(shifts.applied(x, xp.where(sigma_x != 0, sigma_x * u, 0))) - y) / sigma
 
-    if xp is np:
-        u, found = _nearest(rho, zeros, np)
-    else:
-        u, found = _fixed(lambda rho: _nearest(rho, zeros, jnp), rho, zeros)
-        # One more step, through which u gets its derivative. Second derivatives of the fit need it.
-        g = _gradient(rho, u)
-        step = _inverse_hessian(_fixed(lambda rho: rho, rho, zeros), u, jnp)(g)
-        u -= jnp.where(found, step, 0)
+    fixed = rho if xp is np else _fixed(rho, zeros)
+    u, found = _nearest(fixed, zeros, xp)
+    # One more step, through which u gets its derivative. Second derivatives of the fit need it.
+    u -= xp.where(found, _step(fixed, u, _gradient(rho, u), xp), 0)
     r, a = rho(u), xp.where(sigma_x != 0, _slopes(rho, u), 0)
-    along = r - xp.sum(a * u, axis=0)
+    along = r - (a * u).sum(0)
     # At a kink of the model the gradient does not vanish, and only the distance itself is right.
-    direct = xp.sign(along) * xp.sqrt(xp.where(found, 1, r**2 + xp.sum(u**2, axis=0)))
-    distance = xp.where(found, along / xp.sqrt(1 + xp.sum(a**2, axis=0)), direct)
-    if shifts.check:
-        distance = xp.where(mixes(model, shifts, x, sigma_x), np.nan, distance)
+    direct = xp.sign(along) * xp.sqrt(xp.where(found, 1, r**2 + (u**2).sum(0)))
+    distance = xp.where(found, along / xp.sqrt(1 + (a**2).sum(0)), direct)
+    distance = xp.where(check and mixes(model, shifts, x, sigma_x), np.nan, distance)
     return y + sigma * distance, shifts.applied(x, sigma_x * u)
 
 
-def _fixed(use: Callable[[Residual], Any], rho: Residual, like: Array) -> Any:
-    """`use(rho)`, with no derivative by anything that `rho` closes over."""
+def _fixed(rho: Residual, like: Array) -> Residual:
+    """The same, with no derivative by anything that it closes over."""
     closed = jax.make_jaxpr(rho)(like)
     constants = lax.stop_gradient(closed.consts)
-    return use(lambda u: jax.core.eval_jaxpr(closed.jaxpr, constants, u)[0])
+    return lambda u: jax.core.eval_jaxpr(closed.jaxpr, constants, u)[0]

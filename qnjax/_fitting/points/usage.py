@@ -1,10 +1,12 @@
 """How a model uses the arrays of xdata, as its jaxpr shows. A jaxpr of `None` shows nothing."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from jax.extend import core
+from jax.interpreters.partial_eval import dce_jaxpr
 
 Shape = tuple[int, ...]
 
@@ -24,29 +26,9 @@ _EXACT = frozenset(("add", "sub", "eq", "ne", "lt", "le", "gt", "ge"))
 _GROWING = frozenset(("mul", "integer_pow", "square", "dot_general", "reduce_sum", "cumsum"))
 
 
-def _variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, core.Literal)]
-
-
-def _called(equation: Any) -> Any:
-    """The jaxpr that this equation merely calls, if any."""
-    inner = equation.params.get(_CALLS.get(equation.primitive.name))
-    return getattr(inner, "jaxpr", inner)
-
-
-def _needed(jaxpr: Any, outputs: Sequence[bool]) -> list[bool]:
-    live = set(_variables([a for a, wanted in zip(jaxpr.outvars, outputs, strict=True) if wanted]))
-    for equation in reversed(jaxpr.eqns):
-        if any(wanted := [a in live for a in equation.outvars]):
-            inner, inputs = _called(equation), equation.invars
-            needed = [True] * len(inputs) if inner is None else _needed(inner, wanted)
-            live.update(_variables([a for a, n in zip(inputs, needed, strict=True) if n]))
-    return [a in live for a in jaxpr.invars]
-
-
 def reads(jaxpr: Any, leaves: list[int]) -> list[int]:
     """Those of the leaves, which are its first inputs, on which the model's values depend."""
-    return leaves if jaxpr is None else list(itertools.compress(leaves, _needed(jaxpr, [True])))
+    return list(itertools.compress(leaves, dce_jaxpr(jaxpr, [True])[1])) if jaxpr else leaves
 
 
 def places(shape: Shape, curve: Shape) -> list[int]:
@@ -54,57 +36,53 @@ def places(shape: Shape, curve: Shape) -> list[int]:
     return [k for k in range(len(shape)) if curve and shape[k : k + len(curve)] == curve]
 
 
-def _is_local(equation: Any, varying: Sequence[bool], curve: Shape) -> bool:
-    name, inputs = equation.primitive.name, [a.aval.shape for a in equation.invars]
-    outputs = [a.aval.shape for a in equation.outvars]
-    counts = [len(places(shape, curve)) for shape in (*inputs, *outputs)]
-    flags = (*varying, *[True] * len(outputs))
-    if any(count > 1 or flag and not count for count, flag in zip(counts, flags, strict=True)):
-        return False
-    if name == "reshape":
-        return [k for k in inputs[0] if k != 1] == [k for k in outputs[0] if k != 1]
+def _is_local(equation: Any, varying: set[int], curve: Shape) -> bool:
+    for atom in (*equation.invars, *equation.outvars):
+        count = len(places(atom.aval.shape, curve))
+        if count > 1 or id(atom) in varying and not count:
+            return False
+    if (name := equation.primitive.name) == "reshape":
+        before, after = equation.invars[0].aval.shape, equation.outvars[0].aval.shape
+        return [k for k in before if k != 1] == [k for k in after if k != 1]
     return name in _LOCAL or name == "transpose" and len(curve) == 1
 
 
 def _follow(jaxpr: Any, inputs: Sequence[bool], curve: Shape) -> list[bool] | None:
     """The outputs that depend on these inputs, or `None` if some operation may mix the points."""
-    found = {a for a, flag in zip(jaxpr.invars, inputs, strict=False) if flag}
-
-    def flags(atoms: Sequence[Any]) -> list[bool]:
-        return [not isinstance(a, core.Literal) and a in found for a in atoms]
-
+    varying = set(map(id, itertools.compress(jaxpr.invars, inputs)))
     for equation in jaxpr.eqns:
-        if not any(varying := flags(equation.invars)):
+        if not any(flags := [id(a) in varying for a in equation.invars]):
             continue
-        if (inner := _called(equation)) is not None:
-            outputs = _follow(inner, varying, curve)
+        if inner := equation.params.get(_CALLS.get(equation.primitive.name)):
+            if (outputs := _follow(getattr(inner, "jaxpr", inner), flags, curve)) is None:
+                return None
+            varying.update(map(id, itertools.compress(equation.outvars, outputs)))
         else:
-            local = _is_local(equation, varying, curve)
-            outputs = [True] * len(equation.outvars) if local else None
-        if outputs is None:
-            return None
-        found.update(a for a, flag in zip(equation.outvars, outputs, strict=True) if flag)
-    return flags(jaxpr.outvars)
+            varying.update(map(id, equation.outvars))
+            if not _is_local(equation, varying, curve):
+                return None
+    return [id(a) in varying for a in jaxpr.outvars]
 
 
-def is_pointwise(jaxpr: Any, per_point: Sequence[bool], curve: Shape) -> bool:
-    """Whether each value is sure to depend on its own point alone, unlike x − mean(x)."""
-    return jaxpr is not None and _follow(jaxpr, per_point, curve) is not None
+def point_axes(jaxpr: Any, arrays: list[Any], curve: Shape) -> tuple[int | None, ...] | None:
+    """For each array of xdata, where the axes of the points begin.
+
+    It is `None` unless each value is sure to depend on its own point alone, unlike x − mean(x).
+    """
+    found = [places(np.shape(a), curve) for a in arrays]
+    if jaxpr and any(found) and _follow(jaxpr, list(map(bool, found)), curve) is not None:
+        return tuple(axes[0] if len(axes) == 1 else None for axes in found)
+    return None
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+def _may_overflow(jaxpr: Any) -> bool:
+    growing = (e.outvars[0].aval.dtype for e in jaxpr.eqns if e.primitive.name in _GROWING)
+    return any(dtype.kind in "iu" for dtype in growing) or any(
+        map(_may_overflow, core.subjaxprs(jaxpr))
+    )
 
 
 def is_exact_in_integers(jaxpr: Any, position: int) -> bool:
     """Whether this input is only shifted or compared, in a model whose integers cannot overflow."""
-    if jaxpr is None:
-        return False
-    users = (e for e in jaxpr.eqns if jaxpr.invars[position] in _variables(e.invars))
-    growing = (e for e in _equations(jaxpr) if e.primitive.name in _GROWING)
-    return all(e.primitive.name in _EXACT for e in users) and not any(
-        e.outvars[0].aval.dtype.kind in "iu" for e in growing
-    )
+    users = {e.primitive.name for e in jaxpr.eqns if jaxpr.invars[position] in e.invars}
+    return users <= _EXACT and not _may_overflow(jaxpr)

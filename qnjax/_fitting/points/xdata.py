@@ -5,12 +5,13 @@ from numbers import Number
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from qnjax._fitting import data
 from qnjax._fitting.points import usage
 from qnjax._inputs.data import arrays, tables
-from qnjax._vectors import flatten
 
 # Rounding xdata to the working precision is an error if it moves a point by this fraction of
 # the range, as it does with timestamps in float32.
@@ -32,21 +33,33 @@ class Form(NamedTuple):
         """The positions of the leaves that are traced."""
         return [k for k, leaf in enumerate(self.leaves) if arrays.is_data(leaf)]
 
-    def with_leaves(self, leaves: dict[int, Any]) -> Any:
-        """The tree, with these in place of some of its leaves."""
-        return self.tree.unflatten((dict(enumerate(self.leaves)) | leaves).values())
+    @property
+    def arrays(self) -> list[Any]:
+        return list(filter(arrays.is_data, self.leaves))
 
-    def cast(self, real: np.dtype, integers: Collection[int] = ()) -> Any:
-        """The tree in the working precision, but for the leaves that are to stay `integers`."""
+    @property
+    def x(self) -> Any:
+        return self.tree.unflatten(self.leaves)
 
-        def leaf(k: int, a: Any) -> Any:
-            if not isinstance(a, np.ndarray | Array) or not arrays.is_data(a) or k in integers:
-                return a
-            if not arrays.is_number(a.dtype) and self.names != ["xdata"]:  # Flags, or a key.
-                return a
-            return a.astype(np.result_type(real, np.complex64) if a.dtype.kind == "c" else real)
+    def with_leaves(self, leaves: dict[int, Any]) -> "Form":
+        """With these in place of some of its leaves."""
+        return self._replace(leaves=[leaves.get(k, a) for k, a in enumerate(self.leaves)])
 
-        return self.tree.unflatten([leaf(k, a) for k, a in enumerate(self.leaves)])
+    def cast(self, real: np.dtype, integers: Collection[int] = ()) -> "Form":
+        """In the working precision, but for the leaves that are to stay `integers`."""
+        # In a tree, flags and keys stay too.
+        kinds = "iufc" + "b" * (self.names == ["xdata"])
+        pairs = (
+            (k, a) for k, a in enumerate(self.leaves) if k not in integers and _kind(a) in kinds
+        )
+        return self.with_leaves({k: a.astype(data.kind(a, real)) for k, a in pairs})
+
+
+def _kind(a: Any) -> str:
+    """NumPy's letter for an array, in which bfloat16 counts as a float."""
+    if not isinstance(a, np.ndarray | Array):
+        return "O"
+    return "f" if jnp.issubdtype(a.dtype, jnp.floating) else getattr(a.dtype, "kind", "O")
 
 
 def is_array(node: Any) -> bool:
@@ -87,64 +100,48 @@ def forms(xdata: Any) -> list[Form]:
         return [_form(xdata, True)]
 
 
-def _kind(a: Any) -> str:
-    numeric = isinstance(a, np.ndarray | Array) and arrays.is_number(a.dtype)
-    return a.dtype.kind if numeric else ""
-
-
-def _is_rounded(integers: Any, real: np.dtype) -> bool:
-    return isinstance(integers, np.ndarray) and bool(np.any(integers.astype(real) != integers))
-
-
-def check_precision(form: Form, x: Any, read: Collection[int], real: np.dtype) -> None:
-    for k, given in enumerate(flatten(x)[0]):
-        if k in read and _kind(given) == "f":
-            arrays.check_precision(form.leaves[k], form.names[k], real, COARSE)
-
-
 def _explain(form: Form, error: Exception, suits: Callable[[Form], bool]) -> None:
     """Names what holds no numbers, if the model would have worked with numbers in its place."""
     if form.leaves and not form.data and isinstance(error, TypeError) and not error.__cause__:
         raise arrays.not_numbers(np.array(form.leaves[:1], object), "xdata") from error
-    others = [k for k, a in enumerate(form.leaves) if isinstance(a, np.ndarray)]
-    others = [k for k in others if k not in form.data]
+    others = [k for k, a in enumerate(form.leaves) if type(a) is np.ndarray and k not in form.data]
     for k in others:
-        leaves = [np.ones(a.shape) if k == i else a for i, a in enumerate(form.leaves)]
-        if suits(form._replace(leaves=leaves)):
+        if suits(form.with_leaves({k: np.ones(form.leaves[k].shape)})):
             raise arrays.not_numbers(form.leaves[k], form.names[k]) from error
     if others:
         error.add_note(f"These hold no numbers: {', '.join(form.names[k] for k in others)}.")
 
 
 def typed(form: Form, real: np.dtype, trace: Callable[[Any], Any]) -> tuple[Any, Any]:
-    """The tree for the model, and what `trace` returns for it, which has the model's `jaxpr`.
+    """The leaves that stay integers, and the shapes that `trace` finds for xdata.
 
     Integers become floats, which cannot overflow. They stay if the model needs them, as it does an
     index, or if it only shifts or compares ones that a float would round, such as timestamps.
     """
-    whole = {k for k in form.data if _kind(form.leaves[k]) in "iu"}
-    whole = {k for k in whole if arrays.fits_integer(form.leaves[k])}
+    leaves = enumerate(form.leaves)
+    whole = {k for k, a in leaves if _kind(a) in "iu" and arrays.fits_integer(a)}
 
     def attempt(integers: Collection[int], form: Form = form) -> Any:
         try:
-            return trace(form.cast(real, integers))
+            return trace(form.cast(real, integers).x)
         except MISUSE:
             return None
 
     kept: set[int] = set()
     try:
-        traced = trace(form.cast(real))
+        traced = trace(form.cast(real).x)
     except MISUSE as error:
-        if not whole or (traced := attempt(whole)) is None:
-            _explain(form, error, lambda other: bool(attempt((), other) or attempt(whole, other)))
+        if not (traced := whole and attempt(whole)):
+            _explain(form, error, lambda other: attempt((), other) or attempt(whole, other))
             raise
-        kept = set(whole)
+        kept = whole
         for k in sorted(whole):
-            if (fewer := attempt(kept - {k})) is not None:
+            if fewer := attempt(kept - {k}):
                 traced, kept = fewer, kept - {k}
     for k in sorted(whole - kept):
-        if form.names != ["xdata"] and _is_rounded(form.leaves[k], real):
-            exact = attempt(kept | {k})
-            if exact is not None and usage.is_exact_in_integers(exact.jaxpr, form.data.index(k)):
-                traced, kept = exact, kept | {k}
-    return form.cast(real, kept), traced
+        a = form.leaves[k]
+        rounded = form.names != ["xdata"] and type(a) is np.ndarray and np.any(a.astype(real) != a)
+        exact = rounded and attempt(kept | {k})
+        if exact and exact.jaxpr and usage.is_exact_in_integers(exact.jaxpr, form.data.index(k)):
+            traced, kept = exact, kept | {k}
+    return kept, traced

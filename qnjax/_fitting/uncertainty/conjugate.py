@@ -1,65 +1,47 @@
 """The inverse of a small symmetric matrix that may be singular or indefinite, in any units."""
 
-from typing import NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import ArrayLike
 
 from qnjax._linear.triangles import DEPENDENT
 from qnjax._vectors import Matrix, divide, matmul, outer, root
 
 
-class Conjugate(NamedTuple):
-    """Directions that are conjugate under the matrix, as rows, for variables over `scale`."""
+def inverse_factor(rows: Matrix, weights: Any = 1) -> Matrix:
+    """W, such that WᵀW is a generalized inverse of `rows`·diag(`weights`)·`rows`ᵀ.
 
-    directions: Matrix
-    curvatures: Array  # Along each. It is 0 where it cannot be told from 0.
-    scale: Array
-
-    @property
-    def factor(self) -> Matrix:
-        """W such that WᵀW is a generalized inverse, with each curvature taken as positive."""
-        return self.directions * outer(divide(1, root(jnp.abs(self.curvatures))), self.scale)
-
-    def solve(self, b: Array) -> Array:
-        """WᵀWb, for a vector or a matrix."""
-        W = self.factor
-        return matmul(W.T, matmul(W, b))
-
-
-def conjugate(
-    rows: Matrix | None,
-    matrix: Matrix | None,
-    weights: Array | None = None,
-    error: ArrayLike = 0.0,
-) -> Conjugate:
-    """Gram and Schmidt's process on the axes, under `rows`·diag(`weights`)·`rows`ᵀ + `matrix`.
-
-    The product of the rows is never formed, so their condition number is not squared. `error` is
-    the relative error of each variable's curvature, beyond round-off.
+    Its rows are conjugate directions, by Gram and Schmidt's process on the axes. The product is
+    never formed, so the condition number is not squared. A negative curvature counts as positive,
+    and a direction whose curvature is round-off is zero.
     """
-    like = rows if matrix is None else matrix
-    assert like is not None
-    n, eps = len(like), float(jnp.finfo(like.dtype).eps)
-    A = jnp.zeros((n, 0), like.dtype) if rows is None else rows
-    diagonal = jnp.zeros(n, like.dtype) if matrix is None else root(jnp.abs(jnp.diagonal(matrix)))
-    sizes = jnp.maximum(jnp.max(jnp.abs(A), axis=1, initial=0), diagonal)
-    scale, m = lax.stop_gradient(divide(1, sizes)), A.shape[1]
-    A, identity = A * scale[:, None], jnp.eye(n, dtype=like.dtype)
-    least = (DEPENDENT * eps) ** 2 * jnp.sum(A**2, axis=1)
-    least += (DEPENDENT * eps + jnp.asarray(error, like.dtype)) * (diagonal * scale) ** 2
-    # Each row holds a direction w as [its image under the rows, w, its image under the matrix].
-    images = [] if matrix is None else [matrix * scale[:, None] * scale[None]]
-    table, index = jnp.concatenate([A, identity, *images], axis=1), jnp.arange(n)
+    n, m = rows.shape
+    if not n:
+        return rows[:, :0]
+    scale = lax.stop_gradient(divide(1, jnp.max(jnp.abs(rows), axis=1)))
+    A, index = rows * scale[:, None], jnp.arange(n)
+    errors = (DEPENDENT * jnp.finfo(A.dtype).eps) ** 2 * jnp.sum(A**2, axis=1)
 
     def step(table: Matrix, k: Array) -> tuple[Matrix, Array]:
-        row, w = table[k], table[k, m : m + n]
-        products = jnp.sum(table[:, :m] * (row[:m] if weights is None else weights * row[:m]), 1)
-        if matrix is not None:
-            products += jnp.sum(table[:, m : m + n] * row[m + n :], axis=1)
-        pivot = jnp.where(jnp.abs(products[k]) > jnp.sum(least * w**2), products[k], 0)
-        return table - outer(jnp.where(index > k, divide(products, pivot), 0), row), pivot
+        image, direction = table[k, :m], table[k, m:]
+        products = jnp.sum(table[:, :m] * (weights * image), axis=1)
+        least = root(jnp.sum(image**2)) * root(jnp.sum(errors * direction**2))
+        pivot = jnp.where(jnp.abs(products[k]) > least, products[k], 0)
+        return table - outer(jnp.where(index > k, divide(products, pivot), 0), table[k]), pivot
 
-    table, curvatures = lax.scan(step, table, index)
-    return Conjugate(table[:, m : m + n], curvatures, scale)
+    table, pivots = lax.scan(step, jnp.hstack([A, jnp.eye(n, dtype=A.dtype)]), index)
+    return table[:, m:] * outer(divide(1, root(jnp.abs(pivots))), scale)
+
+
+def solve(W: Matrix, b: Array) -> Array:
+    """WᵀWb, for a vector or a matrix."""
+    return matmul(W.T, matmul(W, b))
+
+
+def as_squares(H: Matrix) -> tuple[Matrix, Array]:
+    """Rows and weights of ±1 that give a symmetric H, as a difference of two squares."""
+    sizes = root(jnp.abs(jnp.diagonal(H)))
+    sizes = jnp.where(sizes > 0, sizes, root(jnp.max(jnp.abs(H), axis=1)))
+    D, B = jnp.diag(sizes), divide(H, sizes)
+    return jnp.hstack([D + B, D - B]) / 2, jnp.repeat(jnp.array([1, -1], H.dtype), len(H))

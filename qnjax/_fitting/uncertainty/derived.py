@@ -9,64 +9,63 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from qnjax._fitting.data import kind, known, library
 from qnjax._fitting.joint.covariance import BlockCovariance
-from qnjax._host import is_known, staging, standard_promotion
+from qnjax._fitting.naming import labels
+from qnjax._host import is_known, namespace, staging, standard_promotion
 from qnjax._inputs import tracing
 from qnjax._inputs.untraced.differences import Differences
 from qnjax._methods.least_squares import differences
-from qnjax._vectors import Matrix, divide, flatten, full_precision, matmul, root
+from qnjax._vectors import Matrix, divide, flatten, full_precision, matmul, outer, root
 
 ROWS_AT_ONCE = 32  # Of the Jacobian, where each row has an entry for each of very many curves.
 
 
-def _is_complex(array: Any) -> bool:
-    return array.dtype.kind == "c"
-
-
-def as_rows(arrays: list[Any], rank: int = 0, xp: Any = jnp) -> Any:
+def as_rows(arrays: list[Any], rank: int = 0) -> Any:
     """The real numbers of the arrays along one last axis, after their first `rank` axes."""
-    parts = [p for a in arrays for p in ((a.real, a.imag) if _is_complex(a) else (a,))]
-    sizes = (math.prod(p.shape[rank:]) for p in parts)
-    flat = [p.reshape(*p.shape[:rank], size) for p, size in zip(parts, sizes, strict=True)]
-    return xp.concatenate(flat, axis=-1)
+    parts = (p for a in arrays for p in ((a.real, a.imag) if np.iscomplexobj(a) else (a,)))
+    flat = [p.reshape(*p.shape[:rank], math.prod(p.shape[rank:])) for p in parts]
+    return library(flat).concatenate(flat, axis=-1)
 
 
 def from_rows(vector: Any, like: list[Any]) -> list[Any]:
     """The inverse of `as_rows`."""
-    arrays, end = [], 0
-    for a in like:
-        size, parts = math.prod(a.shape[vector.ndim - 1 :]), []
-        for _ in range(1 + _is_complex(a)):
-            parts.append(vector[..., end : (end := end + size)].reshape(a.shape))
-        if not _is_complex(a):
-            arrays.append(parts[0])
-        elif isinstance(vector, Array):
-            arrays.append(lax.complex(*parts))
-        else:  # A product with 1j would turn an infinite error into NaN.
-            arrays.append(np.stack(parts, axis=-1).view(complex)[..., 0])
-    return arrays
+    ends = np.cumsum([labels.size(a, vector.ndim - 1) for a in like])
+    xp = namespace(vector)
+
+    def shaped(rows: Any, a: Any) -> Any:
+        if np.iscomplexobj(a):  # A product with 1j would turn an infinite error into NaN.
+            parts = xp.split(rows, 2, axis=-1)
+            rows = (
+                lax.complex(*parts) if xp is jnp else np.stack(parts, -1).view(kind(a, rows.dtype))
+            )
+        return rows.reshape(a.shape)
+
+    return list(map(shaped, xp.split(vector, ends, axis=-1), like))
 
 
 @standard_promotion()
 def standard_errors(J: Matrix, errors: Array, covariance: Any) -> Array:
     """An output that moves with an undetermined parameter has an infinite error."""
-    unknown, known = ~jnp.isfinite(errors), jnp.isfinite(errors) & (errors > 0)
-    endless = jnp.any(unknown & (J != 0), axis=1)
-    J, errors = jnp.where(known, J, 0), jnp.where(known, errors, 1)
+    endless, usable = (
+        jnp.any(~jnp.isfinite(errors) & (J != 0), axis=1),
+        jnp.isfinite(errors) & (errors > 0),
+    )
+    J, errors = jnp.where(usable, J, 0), jnp.where(usable, errors, 1)
     if isinstance(covariance, BlockCovariance):
         return jnp.where(endless, jnp.inf, root(jax.vmap(covariance.variance)(J)))
     # The errors stay in range where their products, in the covariance, do not.
     products, apart = (
-        errors[:, None] * errors,
-        known[:, None] & known & ~jnp.eye(len(J.T), dtype=bool),
+        outer(errors, errors),
+        outer(usable, usable) & ~jnp.eye(len(errors), dtype=bool),
     )
-    lost = apart & ~((products >= jnp.finfo(J.dtype).tiny) & jnp.isfinite(products))
+    lost = apart & ((products < jnp.finfo(J.dtype).tiny) | jnp.isinf(products))
     correlation = jnp.where(apart & ~lost, covariance, 0) / errors[:, None] / errors
-    peaks = lax.stop_gradient(jnp.max(jnp.abs(J * errors), axis=1))
+    peaks = lax.stop_gradient(jnp.max(abs(J * errors), axis=1))
     moves = divide(J * errors, peaks[:, None])
     variances = jnp.sum(moves * (moves + matmul(moves, correlation)), axis=1)
-    unsure = jnp.sum(jnp.abs(moves) * matmul(jnp.abs(moves), lost.astype(J.dtype)), axis=1) > 0
-    return jnp.where(endless | unsure, jnp.inf, peaks * root(variances))
+    endless |= jnp.any((J != 0) & ((J != 0) @ lost), axis=1)
+    return jnp.where(endless, jnp.inf, peaks * root(variances))
 
 
 def jacobian(f: Callable[[Array], Array], x: Array) -> Matrix:
@@ -85,10 +84,10 @@ def _traced(f: Callable, values: list[Array], errors: Array, covariance: Any) ->
         leaves = jax.tree.leaves(output)
         if not leaves:
             raise TypeError(f"`f` must return a number, an array or a tree of them, not {output}.")
-        parts = [as_rows([a]).astype(x.dtype) for a in leaves]
-        return jnp.concatenate(parts), output
+        with standard_promotion():
+            return jnp.asarray(as_rows(leaves), x.dtype), output
 
-    x = as_rows(values)
+    x = jnp.asarray(as_rows(values))
     if isinstance(covariance, BlockCovariance):
         found, pull, output = jax.vjp(rows, x, has_aux=True)
         numbers = jnp.arange(len(found))
@@ -110,14 +109,14 @@ def _traced(f: Callable, values: list[Array], errors: Array, covariance: Any) ->
 
 
 def _on_host(f: Callable, values: list[Array], errors: Array, covariance: Any) -> tuple[Any, Any]:
-    x = as_rows([np.asarray(a) for a in values], xp=np).astype(float)
+    x = as_rows(values).astype(float)
 
     def call(x: np.ndarray) -> Any:
         with jax.enable_x64(True):
             return jax.tree.map(np.asarray, f([a[()] for a in from_rows(x, values)]))
 
     def flat(x: np.ndarray) -> np.ndarray:
-        return as_rows(jax.tree.leaves(call(x)), xp=np)
+        return as_rows(jax.tree.leaves(call(x)))
 
     (leaves, tree), far = flatten(call(x)), np.full(len(x), np.inf)
     J = Differences(flat, -far, far, np.finfo(float).eps).jacobian(x, flat(x))
@@ -136,7 +135,7 @@ def derive(f: Callable, values: list[Array], errors: Array, covariance: Any) -> 
     except Exception as error:
         if not tracing.needs_values(error):
             raise
-        if staging() or not all(map(is_known, jax.tree.leaves(inputs))):
+        if staging() or not known(inputs):
             raise tracing.refusal("`f`") from error
     inputs = jax.device_get(inputs)
     each = [_on_host(f, *jax.tree.map(lambda a, i=i: a[i], inputs)) for i in np.ndindex(batch)]

@@ -1,9 +1,10 @@
 """Both ends of the profile-likelihood interval of each parameter, and their derivatives."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,13 +16,14 @@ from qnjax._derivatives import implicit, linear
 from qnjax._drivers.eager.evaluator import Evaluator
 from qnjax._drivers.eager.outline import replaced
 from qnjax._fitting import errors
+from qnjax._fitting.data import python_loop
 from qnjax._fitting.errors import Facts, Solved
 from qnjax._fitting.uncertainty import derived, links, profile, quantiles, sandwich
 from qnjax._fitting.uncertainty.profile import CROSSING, EDGE, LIMIT, NOT_FOUND, RUNNING, Search
 from qnjax._host import standard_promotion
 from qnjax._inputs.cache import compiled
 from qnjax._platforms import by_platform
-from qnjax._vectors import divide, flatten, matmul
+from qnjax._vectors import divide, matmul
 
 # A profile has found a better minimum if it falls below the fit by this fraction of the rise.
 BETTER = 0.01
@@ -62,8 +64,7 @@ def target(facts: Facts, solved: Solved, linked: Any = None) -> Target:
     """`linked` is the objective, if it has links."""
     result, sizes, levels = solved.result, solved.errors, facts.levels
     x, J = result._layout.pack(result.x), jnp.eye(len(sizes), dtype=sizes.dtype)
-    domain, far = facts.domain.fitted(x, result._layout), jnp.full_like(x, jnp.inf)
-    box, guesses = (x, domain.project(-far), domain.project(far)), abs(x)
+    box, guesses = (x, *errors.box(facts.domain, x, result._layout)), abs(x)
 
     def usable(sizes: Array, guesses: Array) -> Array:
         guesses = jnp.where(guesses > 0, guesses, 1)
@@ -136,7 +137,7 @@ def _models(
 ) -> tuple[profile.Quadratic, profile.Quadratic]:
     """The search's model at z, and the objective's own at the estimate, which comes `first`."""
     n = objective.layout.size
-    plain = objective.quadratic(z[:n], hessians.function)
+    plain = objective.quadratic(z[:n], search.on_bound(z)[:n], hessians.function)
     origin = plain if origin is None else vec.select(first, plain, origin)
     plain = profile.above(origin, plain, (z - search.estimate)[:n])
     return links.extended(objective, search, z, plain, hessians) if len(z) > n else plain, origin
@@ -152,14 +153,9 @@ def _advance(
     return profile.step(search, state._replace(trial=z), new), origin
 
 
-def _in_python(going: Callable, step: Callable, carry: Any) -> Any:
-    while going(carry):
-        carry = step(carry)
-    return carry
-
-
 def _end(local: Local, target: Target, end: Array, loop: Callable = lax.while_loop) -> Found:
     search, x = _search(target, end), target.x
+    held = jnp.argmax(search.held)
     objective = local.at(x)
     blank = jax.eval_shape(_models, objective, local.hessians(x), search, x, None, True)
     model, origin = jax.tree.map(jnp.zeros_like, blank)
@@ -176,9 +172,16 @@ def _end(local: Local, target: Target, end: Array, loop: Callable = lax.while_lo
 
     start = profile.start(search, model), origin
     state, _ = loop(lambda carry: carry[0].status == RUNNING, advance, start)
-    position = jnp.where(state.status == LIMIT, search.limit, search.position(state.trial))
-    value = jnp.where(state.status == NOT_FOUND, jnp.nan, search.side * position)
-    return Found(value, state.status, state.trial, state.tangent, state.lowest, state.lowest_x)
+    value = jnp.where(state.status == LIMIT, search.bound, state.trial)[held]
+    value = jnp.where(state.status == NOT_FOUND, jnp.nan, value)
+    return Found(
+        value,
+        state.status,
+        state.trial,
+        state.last.tangent / jnp.asarray(search.widths)[held],
+        state.lowest,
+        state.lowest_x,
+    )
 
 
 def _every_end(target: Target) -> Array:
@@ -190,38 +193,27 @@ def _searches(objective: Any, target: Target) -> Found:
     return lax.map(functools.partial(_end, local, target), _every_end(target))
 
 
-def _in_groups(function: Callable[..., Found], *arguments: Any) -> Found:
-    """`function(*arguments)`, which `vmap` takes a few lanes at a time on a CPU."""
-    leaves, tree = flatten(arguments)
+_in_groups = jax.custom_batching.custom_vmap(compiled(_searches))
 
-    @jax.jit
-    def whole(*leaves: Array) -> Found:
-        return function(*tree.unflatten(leaves))
 
-    grouped = jax.custom_batching.custom_vmap(whole)
+@_in_groups.def_vmap
+def _(size: int, batched: list, *arguments: Any) -> tuple[Found, Any]:
+    own, others = eqx.partition(list(arguments), batched)
 
-    @grouped.def_vmap
-    @standard_promotion()
-    def _(size: int, batched: Sequence[bool], *leaves: Array) -> tuple[Found, Any]:
-        def lane(rows: list[Array]) -> Found:
-            own = iter(rows)
-            return whole(*(next(own) if b else a for a, b in zip(leaves, batched, strict=True)))
+    def lane(rows: Any) -> Found:
+        return compiled(_searches)(*eqx.combine(rows, others))
 
-        own = [a for a, b in zip(leaves, batched, strict=True) if b]
+    def grouped(own: Any) -> Found:
+        # A last group that is short would be compiled by itself, so it is filled up.
+        rows = np.arange(size + -size % CPU_LANES) % size
+        found = lax.map(lane, jax.tree.map(lambda a: a[rows], own), batch_size=CPU_LANES)
+        return jax.tree.map(lambda a: a[:size], found)
 
-        def grouped(own: list[Array]) -> Found:
-            # A last group that is short would be compiled by itself, so it is filled up.
-            rows = np.minimum(np.arange(size + -size % CPU_LANES), size - 1)
-            found = lax.map(lane, [a[rows] for a in own], batch_size=CPU_LANES)
-            return jax.tree.map(lambda a: a[:size], found)
-
-        if jax.export.is_symbolic_dim(size) or size <= CPU_LANES:
-            found = jax.vmap(lane)(own)
-        else:
-            found = by_platform(own, cpu=grouped, accelerator=jax.vmap(lane))
-        return found, jax.tree.map(lambda _: True, found)
-
-    return grouped(*leaves)
+    few = jax.export.is_symbolic_dim(size) or size <= CPU_LANES
+    found = (
+        jax.vmap(lane)(own) if few else by_platform(own, cpu=grouped, accelerator=jax.vmap(lane))
+    )
+    return found, jax.tree.map(lambda _: True, found)
 
 
 @jax.custom_jvp
@@ -290,7 +282,7 @@ def _ends(values: Array, found: Found) -> Ends:
 
 @compiled
 def _find(objective: Any, target: Target) -> Ends:
-    found = _in_groups(_searches, *lax.stop_gradient((objective, target)))
+    found = _in_groups(*lax.stop_gradient((objective, target)))
     return _ends(_attached((objective, target), found), found)
 
 
@@ -299,6 +291,6 @@ def find(objective: Any, leaves: list[Array], target: Target) -> Ends:
     if not objective.hosts:
         return _find(objective, target)
     local = Local(objective, leaves)
-    every = [_end(local, target, end, _in_python) for end in _every_end(target)]
+    every = [_end(local, target, end, python_loop) for end in _every_end(target)]
     found = jax.tree.map(lambda *parts: jnp.stack(parts), *every)
     return _ends(found.value, found)

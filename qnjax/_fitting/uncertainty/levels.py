@@ -6,13 +6,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from qnjax._fitting.data import library
 from qnjax._fitting.naming import labels
 from qnjax._fitting.parameters import Names
 from qnjax._fitting.uncertainty import quantiles
-from qnjax._host import is_known
 from qnjax._inputs import tracing
 from qnjax._inputs.variables import Start
 
@@ -67,7 +66,7 @@ def read(
     def outputs(free: list[Any], held: list[Any], *_: Any) -> tuple[list[Any], None]:
         return quantities(derived, names.as_params(names.join(free, held))), None
 
-    free, function, real = names.free_rows(list(map(labels.size, types))), None, start.layout.dtype
+    free, function, real = names.free_rows(types), None, start.layout.dtype
     if derived:
         function = tracing.trace(outputs, start, args, "A function in `derived`")[0]
         function = dataclasses.replace(function, arguments=[])
@@ -77,23 +76,16 @@ def read(
     if not isinstance(intervals, Mapping):
         tail, chosen = quantiles.read_tail(intervals, real), np.ones_like(free)
     else:
-        tail, chosen, every = (
-            np.full(len(free), np.nan, real),
-            np.zeros_like(free),
-            [*names.every, *derived],
-        )
+        tail, chosen, every = real.type("nan"), np.zeros_like(free), [*names.every, *derived]
         for name, level in intervals.items():
             rows, own = (
                 np.zeros_like(free),
                 quantiles.read_tail(level, real, f"intervals[{name!r}]"),
             )
-            for choice in labels.select(name, every, "intervals"):
-                k, stack = choice.position, names.axes_of(every[choice.position])
-                mask = labels.mask(choice, name, types[k], "intervals", stack)
+            for k, mask in names.masks(name, types, "intervals", every):
                 rows[ends[k] : ends[k + 1]] = mask.ravel()
             if not np.any(rows & free):
                 raise ValueError(f"`intervals` names {name!r}, which is fixed and so has none.")
-            xp = np if is_known(own) and is_known(tail) else jnp
-            tail, chosen = xp.where(rows, own, tail), chosen | rows
+            tail, chosen = library(own, tail).where(rows, own, tail), chosen | rows
     levels = Levels(tail, tuple(chosen.tolist()), tuple(free.tolist()))
     return {"levels": levels, "derived": function if chosen[count:].any() else None}

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from qnjax._drivers.eager.outline import replaced
-from qnjax._fitting.uncertainty.conjugate import conjugate
+from qnjax._fitting.uncertainty.conjugate import as_squares, inverse_factor, solve
 from qnjax._fitting.uncertainty.derived import as_rows, jacobian
 from qnjax._fitting.uncertainty.profile import Quadratic, Search
 from qnjax._methods.least_squares.rows import ULPS
@@ -40,22 +40,20 @@ def functions(objective: Any) -> list[Any]:
 
 def values(objective: Any, x: Array) -> Array:
     """h(x): the derived quantities, the equalities, and then the inequalities."""
-    return as_rows(jax.tree.leaves([f(x)[0] for f in functions(objective)])).astype(x.dtype)
+    return jnp.asarray(as_rows(jax.tree.leaves([f(x)[0] for f in functions(objective)])), x.dtype)
 
 
 def slopes(objective: Any, x: Array) -> Matrix:
     return jacobian(lambda x: values(objective, x), x)
 
 
-def bounds(objective: Any, result: Any, h: Array) -> tuple[Array, Array, Array]:
+def bounds(objective: Any, result: Any, h: Array) -> tuple[Array, Any, Any]:
     """u at the solution, with its lower and its upper bounds."""
     eq, ineq = _multipliers(result, h) if objective.constraints else (h[:0], h[:0])
     counts = len(h) - len(eq) - len(ineq), len(eq), len(ineq)
-    lower, upper = (
-        np.repeat(a, counts).astype(h.dtype) for a in ([-np.inf, 0, 0], [np.inf, 0, np.inf])
-    )
+    lower, upper = np.array([[-np.inf, 0, 0], [np.inf, 0, np.inf]], h.dtype).repeat(counts, axis=1)
     binding = jnp.pad(ineq > 0, (len(h) - len(ineq), 0))
-    return jnp.where(binding, 0, jnp.clip(h, lower, upper)), jnp.asarray(lower), jnp.asarray(upper)
+    return jnp.where(binding, 0, jnp.clip(h, lower, upper)), lower, upper
 
 
 def _multipliers(result: Any, like: Array) -> list[Array]:
@@ -71,12 +69,11 @@ def _curvature(objective: Any, x: Array, multipliers: Array, hessians: Hessians)
 
 
 def at_solution(objective: Any, result: Any, hessians: Hessians) -> tuple[Matrix, Matrix]:
-    """The Lagrangian's Hessian, and the constraints' Jacobian with zeros where they do not bind."""
+    """The constraints' part of the Hessian, and their Jacobian, zero where they do not bind."""
     x = objective.layout.pack(result.x)
     eq, ineq = _multipliers(result, x)
-    H = objective.hessian(x) if hessians.function is None else hessians.function
     binding = jnp.pad(ineq > 0, (len(eq), 0), constant_values=True)
-    H -= _curvature(objective, x, jnp.concatenate([eq, ineq]), hessians)
+    H = _curvature(objective, x, jnp.concatenate([eq, ineq]), hessians)
     return H, jnp.where(binding[:, None], slopes(objective, x), 0)
 
 
@@ -91,17 +88,15 @@ class _Linearized(NamedTuple):
 
 
 def _linearized(objective: Any, search: Search, z: Array) -> _Linearized:
-    def interior(z: Array) -> Array:
-        return ~search.held & (search.lower < z) & (z < search.upper)
-
     n = objective.layout.size
     h = values(objective, z[:n])
     followed = jnp.clip(jnp.concatenate([z[:n], h]), search.lower, search.upper)
-    z = jnp.where(interior(z), followed, z)
-    units, active = search.units(z), ~interior(z)[n:]
+    z = jnp.where(search.held | search.on_bound(z), z, followed)
+    interior = ~(search.held | search.on_bound(z))
+    units, active = search.units(z), ~interior[n:]
     A = jnp.hstack([slopes(objective, z[:n]), -jnp.eye(len(h), dtype=z.dtype)])
     A = jnp.where(active[:, None], A * units / units[n:, None], 0)
-    return _Linearized(z, units, jnp.where(active, h - z[n:], 0) / units[n:], A, interior(z))
+    return _Linearized(z, units, jnp.where(active, h - z[n:], 0) / units[n:], A, interior)
 
 
 def project(objective: Any, search: Search, z: Array, count: Array) -> tuple[Array, Array, Array]:
@@ -109,9 +104,9 @@ def project(objective: Any, search: Search, z: Array, count: Array) -> tuple[Arr
     z, units, miss, A, interior = _linearized(objective, search, z)
     is_parameter = np.arange(len(z)) < objective.layout.size
     moving = interior | (count >= STEPS) & is_parameter & ~search.held
-    B, eps = jnp.where(moving, A, 0), objective.layout.dtype.type(objective.eps)
+    B, eps = jnp.where(moving, A, 0), objective.eps
     met = jnp.all(abs(miss) <= eps**0.5 + ULPS * eps * matmul(abs(A), abs(z / units)))
-    step = units * matmul(conjugate(B, None).solve(miss), B)
+    step = units * matmul(solve(inverse_factor(B), miss), B)
     return jnp.where(met, z, jnp.clip(z - step, search.lower, search.upper)), count + 1, met
 
 
@@ -119,7 +114,7 @@ def balanced(objective: Any, search: Search, z: Array, gradient: Array) -> tuple
     """The multipliers that best cancel the gradient of f, and the Lagrangian's gradient by z."""
     _, units, miss, A, interior = _linearized(objective, search, z)
     g, B = jnp.pad(gradient, (0, len(miss))) * units, jnp.where(interior, A, 0)
-    multipliers = conjugate(B, None).solve(matmul(B, jnp.where(interior, g, 0)))
+    multipliers = solve(inverse_factor(B), matmul(B, jnp.where(interior, g, 0)))
     return multipliers / units[len(gradient) :], (g - matmul(multipliers, A)) / units
 
 
@@ -138,11 +133,10 @@ def extended(
     normals = divide(A, jnp.sum(A**2, axis=1, keepdims=True))[:, :n] * units[:n]
     stiffness = jnp.maximum(abs(jax.vmap(plain.curvature)(normals)), search.rise)
     penalty = (A / units).T * jnp.sqrt(stiffness * objective.eps ** (-1 / 3))
-    rows = matrix = None
-    if plain.matrix is None:
-        rows = jnp.hstack([jnp.pad(plain.rows, ((0, len(miss)), (0, 0))), penalty])  # type: ignore[arg-type]
-    else:
-        matrix = plain.matrix - _curvature(objective, z[:n], multipliers, hessians)
-        matrix = jnp.pad(matrix, (0, len(miss))) + matmul(penalty, penalty.T)
+    rows, signs = plain.rows, plain.signs
+    if objective.needs_hessian:
+        more = as_squares(-_curvature(objective, z[:n], multipliers, hessians))
+        rows, signs = map(jnp.hstack, zip((rows, signs), more, strict=True))
+    rows = jnp.hstack([jnp.pad(rows, ((0, len(miss)), (0, 0))), penalty])
     fun = lagrangian(objective, z, plain.fun, multipliers)
-    return Quadratic(fun, gradient, rows, matrix, plain.noise)
+    return Quadratic(fun, gradient, rows, jnp.append(signs, jnp.ones_like(miss)), plain.noise)

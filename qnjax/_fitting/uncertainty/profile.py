@@ -1,13 +1,16 @@
 """The search for one end of a profile-likelihood interval, an evaluation at a time.
 
 One parameter is held, and the others are at their best. The end is where f has then risen by a
-given amount. As in Venzon and Moolgavkar's method (1988), one quadratic model gives both the step
-of the others and that of the held parameter, so a regular end takes about five evaluations. Where
-the model is poor, the others first take damped steps alone, and the held one keeps to a bracket.
-A step that may have passed over a barrier, into another valley, is taken again in shorter ones.
+given amount. The search follows that path by prediction and correction (Allgower and Georg, 1990).
+As in Venzon and Moolgavkar's method (1988), one quadratic model gives both the step of the others
+and that of the held parameter, so a regular end takes about five evaluations.
 
-A height is f above the fit's, as a fraction of that rise. A position is the held parameter, with
-the sign that makes it grow away from the estimate.
+A point at which the others have not converged only bounds the profile from above, and its tangent
+may lead into another valley. So the step to it is taken again at half the length, as is one that
+may have crossed a barrier.
+
+A height is f above the fit's, as a fraction of the rise. A position is the held parameter, with the
+sign that makes it grow away from the estimate. Lengths are in units of that parameter's width.
 """
 
 from typing import NamedTuple
@@ -16,55 +19,39 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax import _vectors as vec
-from qnjax._fitting.uncertainty.conjugate import conjugate
-from qnjax._vectors import Matrix, Scalar, divide, first_true, outer
+from qnjax._fitting.uncertainty.conjugate import inverse_factor
+from qnjax._linear.triangles import times
+from qnjax._vectors import Matrix, Scalar, divide, dot, first_true
 
-# Powers of ε: the miss, in height and in distance, from which one more step is exact enough, and
-# the gain in height that the other parameters may leave.
-MISS, GAIN = 0.25, 0.4
 # The held parameter moves on once the others have this fraction of the miss left to gain.
-SETTLED = 0.003
-MOST_STEPS = 20  # Of the others, at one position.
-# A step of the others that raises f is followed this much further before it is given up, as in the
-# watchdog technique (Chamberlain, Powell, Lemaréchal and Pedersen, 1982).
-WATCHED = 2
-MOST_EVALUATIONS = 600  # Two bisections to the last digit, and as much again.
-# The distance from the estimate grows by at most GROWTH in a step. Within NEAR half-widths, where a
-# long step might pass over a better minimum, it grows by at most SHORT_GROWTH.
-GROWTH, NEAR, SHORT_GROWTH = 4, 8, 1.5
-# Where the height falls with more than this slope, the search steps toward the bottom, by between
-# these fractions of the distance. Below DEEP it has seen enough.
-FALLING, DOWNHILL, DEEP = 0.01, (0.02, 0.25), -10
-STEEP = 2  # Above this height the model is not trusted to lead back.
-SLOW = 0.1  # After a step that changed the miss by less than this fraction, take a long one.
+SETTLED = 3e-4
+# They are given up after this many evaluations, or after their square if f is below the rise.
+MOST_STEPS = 12
+MOST_EVALUATIONS = 600  # Enough to find the edge of the domain to the last digit.
 # The profile has levelled off if, this many times the parameter's size away, a long step closes
 # less than LEVEL of the miss, and no more than the step before.
 FAR, LEVEL = 100, 0.03
 REMOTE = 1e6  # A bound within this many times the distance is still walked to.
-# Two points are not on one valley's floor if their tangents miss the chord by this share of a
-# variable's unit. A step of less than this share of its own unit is believed all the same.
+# Two points are not on one arc if their tangents miss the chord by this share of a variable's
+# unit. A step of less than its square, in the held parameter's unit, is believed all the same.
 STRAY = 0.1
-LEAST_DAMPING = 1e-3  # In units of the intervals' half-widths.
-# A predicted start goes at most this fraction of the way to a bound, where f is often not finite.
-TOWARD_BOUND = 0.9
+RELAXED = 0.1  # The share of the damping that is left after a step that lowers f.
 
 # How a search has ended: at the rise, at a bound or at infinity, or where f jumps or ends.
 RUNNING, CROSSING, LIMIT, EDGE, NOT_FOUND = range(5)
 
 
 class Quadratic(NamedTuple):
-    """f near a point. Its Hessian is `rows`·`rows`ᵀ, or `matrix`."""
+    """f near a point. Its Hessian is `rows`·diag(`signs`)·`rows`ᵀ."""
 
     fun: Scalar
     gradient: Array
-    rows: Matrix | None
-    matrix: Matrix | None
+    rows: Matrix
+    signs: Array
     noise: Scalar  # The round-off in f.
 
     def curvature(self, v: Array) -> Scalar:
-        if self.rows is not None:
-            return jnp.sum(jnp.sum(self.rows * v[:, None], axis=0) ** 2)
-        return jnp.sum(jnp.asarray(self.matrix) * outer(v, v))
+        return dot(self.signs, times(self.rows.T, v) ** 2)
 
 
 def above(origin: Quadratic, new: Quadratic, move: Array) -> Quadratic:
@@ -74,7 +61,7 @@ def above(origin: Quadratic, new: Quadratic, move: Array) -> Quadratic:
     gradient, by the corrected trapezoidal rule, is taken if it agrees to within the round-off.
     """
     measured = new.fun - origin.fun
-    integral = jnp.sum((origin.gradient + new.gradient) * move) / 2
+    integral = dot(origin.gradient + new.gradient, move) / 2
     integral += (origin.curvature(move) - new.curvature(move)) / 12
     return new._replace(fun=jnp.where(abs(integral - measured) <= new.noise, integral, measured))
 
@@ -91,22 +78,41 @@ class Search(NamedTuple):
     def position(self, x: Array) -> Scalar:
         return self.side * jnp.sum(jnp.where(self.held, x, 0))
 
+    def length(self, move: Array) -> Scalar:
+        return self.position(move / self.widths)
+
     def units(self, x: Array) -> Array:
-        return jnp.maximum(self.widths, jnp.abs(x - self.estimate))
+        return jnp.maximum(self.widths, abs(x - self.estimate))
+
+    def on_bound(self, x: Array) -> Array:
+        return (x <= self.lower) | (x >= self.upper)
 
     @property
-    def limit(self) -> Scalar:
-        return self.position(jnp.where(self.side > 0, self.upper, self.lower))
+    def bound(self) -> Array:
+        return jnp.where(self.side > 0, self.upper, self.lower)
 
 
 class Station(NamedTuple):
-    """A point of the profile."""
+    """A point of the profile. A length s further on, x is about x + `tangent`·s/(1 + `bend`·s).
+
+    Unlike a polynomial, that follows a parameter as it levels off, and through a pole. The
+    amplitudes of two like terms have one where those trade places.
+    """
 
     x: Array
-    tangent: Array  # Its derivative by the position.
+    tangent: Array
+    bend: Array
     height: Scalar
     slope: Scalar
     curvature: Scalar
+
+    @property
+    def move(self) -> Scalar:
+        """The length to the rise by the quadratic model, or an infinite one if that gives none."""
+        miss = 1 - self.height
+        square = self.slope**2 + 2 * self.curvature * miss
+        mean_slope = jnp.where(square > 0, (self.slope + vec.root(square)) / 2, self.slope)
+        return divide(miss, jnp.maximum(mean_slope, 0), jnp.inf)
 
 
 class State(NamedTuple):
@@ -114,14 +120,12 @@ class State(NamedTuple):
     x: Array  # The best point at this position.
     model: Quadratic
     steps: Array  # The evaluations so far at this position.
-    rejected: Array  # Those since the last that was accepted or given up.
+    watched: Array  # The trial corrects the last one, which raised f.
     damping: Scalar
-    stiffness: Scalar  # The curvature along the last step of the others.
-    inside: Station  # The last one below the rise.
-    climb: Scalar  # How much higher it is than the one before.
-    outside: Scalar  # The least position that seemed above the rise, or infinity.
-    bisected: Array
-    tangent: Array
+    last: Station
+    climb: Scalar  # How much higher that is than the one before.
+    reach: Scalar  # The longest step to take from it.
+    first_noise: Scalar  # The round-off in the height at the estimate.
     lowest: Scalar  # The least height that was seen, and where.
     lowest_x: Array
     nfev: Array
@@ -130,197 +134,158 @@ class State(NamedTuple):
 
 def start(search: Search, blank: Quadratic) -> State:
     """The first trial is the estimate, so that the objective is traced only once."""
-    x, zero, none = search.estimate, jnp.zeros_like(search.rise), jnp.int32(0)
-    inside, far = Station(x, 0 * x, zero, zero, zero), zero + jnp.inf
-    fields = inside, zero, far, jnp.bool(False), 0 * x, zero, x, none
+    x, zero, none = search.estimate, blank.fun, jnp.int32(0)
+    last = Station(x, 0 * x, 0 * x, zero, zero, zero)
     status = first_true(RUNNING, (jnp.isinf(search.rise), LIMIT), (~(search.rise > 0), NOT_FOUND))
-    return State(x, x, blank, none, none, zero, zero, *fields, status)
+    return State(
+        x, x, blank, none, none > 0, zero, last, zero, zero + 2, zero, zero, x, none, status
+    )
 
 
-class _Steps(NamedTuple):
-    others: Array  # The step of the other parameters.
-    gain: Scalar
-    stiffness: Scalar
-    tangent: Array
-    slope: Scalar  # Of the profile's height, and its curvature, by the position over `unit`.
-    curvature: Scalar
-    unit: Scalar
-
-
-def _steps(search: Search, x: Array, model: Quadratic, damping: Scalar) -> _Steps:
-    units = search.units(x)
-    g, scale = model.gradient * units / search.rise, units / jnp.sqrt(search.rise)
+def _corrected(search: Search, x: Array, model: Quadratic, damping: Scalar) -> Station:
+    """Where the damped step of the others leads, by the model."""
+    g, units = model.gradient, search.units(x)
     pressed = (x <= search.lower) & (g >= 0) | (x >= search.upper) & (g <= 0)
-    free = ~(search.held | pressed | (search.lower == search.upper))
-    shift = jnp.diag(jnp.where(free, damping, 0))
-    if model.rows is not None:
-        rows = model.rows * scale[:, None]
-        inverse = conjugate(jnp.where(free[:, None], rows, 0), shift)
-        H = jnp.sum(rows[:, None] * rows[None], axis=2)
-    else:
-        assert model.matrix is not None
-        H = model.matrix * scale[:, None] * scale[None]
-        inverse = conjugate(None, jnp.where(outer(free, free), H, 0) + shift)
-    W, outward = inverse.factor, jnp.where(search.held, search.side, 0)
-
-    def solve(b: Array) -> Array:
-        return jnp.sum(W * jnp.sum(W * b, axis=1)[:, None], axis=0)
-
-    p, v = -solve(g), outward - solve(jnp.sum(H * outward, axis=1))
-    curvature = model.curvature(v * scale)
-    gain, unit = -jnp.sum(g * p) / 2, jnp.sum(jnp.where(search.held, units, 0))
-    stiffness = divide(2 * gain, jnp.sum(p**2))
-    return _Steps(p * units, gain, stiffness, v * units / unit, jnp.sum(g * v), curvature, unit)
+    rows = jnp.hstack([model.rows, jnp.diag(jnp.sqrt(damping) / units)])
+    rows = jnp.where((search.held | pressed)[:, None], 0, rows)
+    W = inverse_factor(rows, jnp.append(model.signs, jnp.ones_like(x)))
+    outward = search.side * search.held * search.widths
+    pull = times(model.rows, model.signs * times(model.rows.T, outward))
+    step, turn = (times(W.T, times(W, b)) for b in (g, pull))
+    tangent = outward - turn
+    shape = model.fun - dot(g, step) / 2, dot(g, tangent), model.curvature(tangent)
+    x = jnp.clip(x - jnp.nan_to_num(step), search.lower, search.upper)
+    return Station(x, tangent, 0 * x, *(a / search.rise for a in shape))
 
 
-def _tamed(search: Search, x: Array, new: Quadratic) -> Quadratic:
-    """On a bound a slope may be infinite, as a root's is. That parameter then stays there."""
-    diagonal = jnp.diagonal(new.matrix) if new.matrix is not None else 0
-    on_bound = (x <= search.lower) | (x >= search.upper)
-    keep = ~on_bound | jnp.isfinite(new.gradient + diagonal)
-    rows = None if new.rows is None else jnp.where(keep[:, None], new.rows, 0)
-    matrix = None if new.matrix is None else jnp.where(outer(keep, keep), new.matrix, 0)
-    return new._replace(gradient=jnp.where(keep, new.gradient, 0), rows=rows, matrix=matrix)
+def _joined(search: Search, last: Station, here: Station) -> tuple[Station, Array]:
+    """`here` with its bend, and whether the profile from `last` to it is one smooth, low arc."""
+    chord = here.x - last.x
+    length = search.length(chord)
+    sizes = jnp.minimum(search.units(here.x), abs(last.x) + abs(here.x))
+    before, after = last.tangent * length, here.tangent * length
+    # The chord lies between the tangents or, for a ratio of lines, is their geometric mean.
+    rational = abs(divide(before, chord) * divide(after, chord) - 1) < 0.5
+    between = jnp.clip(chord, jnp.minimum(before, after), jnp.maximum(before, after))
+    idle = (before == 0) & (after == 0)  # As is a derived quantity that only follows.
+    smooth = jnp.all(rational | idle | (abs(chord - between) <= STRAY * sizes))
+    smooth &= abs(here.height - last.height - (last.slope + here.slope) * length / 2) <= 0.5
+    half = length / 2
+    midway = here.height - here.slope * half + here.curvature * half**2 / 2
+    smooth &= midway <= jnp.maximum(jnp.maximum(last.height, here.height), 1)
+    size = abs(search.length(sizes)) + (search.position(last.x) == 0)
+    bend = jnp.where(rational, divide(1 - divide(after, chord), length), 0)
+    return here._replace(bend=bend), smooth | (abs(length) <= STRAY**2 * size)
 
 
-def _to_the_rise(steps: _Steps, miss: Scalar) -> Scalar:
-    """The move of the position by the quadratic model, or an infinite one if that gives none."""
-    square = steps.slope**2 + 2 * steps.curvature * miss
-    mean_slope = jnp.where(square > 0, (steps.slope + vec.root(square)) / 2, steps.slope)
-    endless = jnp.where(miss > 0, jnp.inf, -jnp.inf).astype(miss.dtype)
-    move = jnp.where(mean_slope > 0, divide(miss, mean_slope), endless)
-    bottom = jnp.where(steps.curvature > 0, divide(-steps.slope, steps.curvature), jnp.inf)
-    falling = (steps.slope < -FALLING) & (miss > 0) & (1 - miss > DEEP)
-    return steps.unit * jnp.where(falling, jnp.clip(bottom, *DOWNHILL), move)
-
-
-def _predicted(search: Search, base: Station, position: Scalar) -> Array:
-    x = base.x + base.tangent * (position - search.position(base.x))
-    low, high = (base.x + TOWARD_BOUND * (a - base.x) for a in (search.lower, search.upper))
-    return jnp.where(search.held, search.side * position, jnp.clip(x, low, high))
-
-
-def _has_jumped(search: Search, before: Station, here: Station) -> Array:
-    """Whether the profile between two of its points may be other than one smooth, low arc."""
-    chord, sizes = here.x - before.x, jnp.abs(before.x) + jnp.abs(here.x)
-    length, sizes = search.position(chord), jnp.minimum(search.units(here.x), sizes)
-    # Along such an arc, the change of each variable lies between those that its tangents give.
-    low, high = (end(before.tangent, here.tangent) * length for end in (jnp.minimum, jnp.maximum))
-    strays = jnp.any(jnp.abs(chord - jnp.clip(chord, low, high)) > STRAY * sizes)
-    unexplained = here.height - before.height - (before.slope + here.slope) * length / 2
-    midway = here.height - here.slope * length / 2 + here.curvature * length**2 / 8
-    long = length > STRAY * jnp.abs(search.position(sizes))
-    return long & (strays | (jnp.abs(unexplained) > 0.5) | (midway > 1))
-
-
-def _move_on(
-    search: Search, state: State, here: Station, move: Scalar, lost: Array, converged: Array
-) -> State:
-    """The state after the others have settled at `here`, or after f was `lost` at the trial."""
-    eps, limit = float(jnp.finfo(move.dtype).eps), search.limit
-    t, t0, last = map(search.position, (state.trial, search.estimate, state.inside.x))
-    miss, climb, distance = 1 - here.height, here.height - state.inside.height, t - t0
-    width = jnp.abs(search.position(search.widths))
-    lost |= _has_jumped(search, state.inside, here) & ((miss > 0) | converged)
-    within, converged = (miss > 0) & ~lost, converged & ~lost
-    inside = vec.select(within, here, state.inside)
-    near = search.position(inside.x)
-    outside = jnp.where(within, jnp.where(t >= state.outside, jnp.inf, state.outside), t)
-
-    slow = (jnp.abs(climb) < SLOW * miss) & jnp.isinf(outside)
-    growth = vec.either(distance > NEAR * width, GROWTH, SHORT_GROWTH, distance)
-    reach = jnp.where(distance > 0, jnp.maximum((growth - 1) * distance, width / 2), 2 * width)
-    outward = jnp.minimum(jnp.maximum(move, jnp.where(slow, distance, 0)), reach)
-    wanted = jnp.minimum(t + jnp.where(within, outward, move), limit)
+def _predicted(search: Search, base: Station, length: Scalar, margin: float) -> Array:
+    t, t0 = search.position(base.x), search.position(search.estimate)
+    width = abs(search.position(search.widths))
+    position = jnp.minimum(t + length * width, search.position(search.bound))
     # A barrier often lies at zero, where a component of the model vanishes. So stop just before.
-    short_of_zero = t0 * eps**MISS
-    wanted = jnp.where(near < 2 * short_of_zero, jnp.minimum(wanted, short_of_zero), wanted)
-    # A point may have seemed outside only because the others started badly. So if the model still
-    # leads past it after a bisection, it is tried again from nearer by.
-    again = within & (wanted >= outside) & state.bisected
-    trusted = (near < wanted) & (wanted < outside) & ~lost & (here.height < STEEP)
-    bisect = ~trusted & ~again & jnp.isfinite(outside)
-    position = jnp.where(again, outside, jnp.where(bisect, (near + outside) / 2, wanted))
-    base = vec.select(trusted, here, inside)
+    position = jnp.where(t < 2 * margin * t0, jnp.minimum(position, margin * t0), position)
+    length = (position - t) / width
+    x = base.x + base.tangent * divide(length, 1 + base.bend * length)
+    # The others go only halfway to a bound, where f is often not finite.
+    x = jnp.clip(x, (base.x + search.lower) / 2, (base.x + search.upper) / 2)
+    return jnp.where(search.held, search.side * position, x)
 
-    blurred = state.model.noise > LEVEL * search.rise
-    far = distance >= FAR * jnp.maximum(jnp.abs(t0), jnp.where(blurred, 0, width))
-    long = (distance >= 1.5 * (last - t0)) & jnp.isinf(outside) & (limit - t > REMOTE * distance)
-    level = far & long & (jnp.abs(climb) <= LEVEL * miss) & (climb <= state.climb + eps**MISS)
-    closed = outside - near <= eps * jnp.maximum(4 * jnp.abs(near), near - t0 + width)
+
+def _next_length(base: Station, reach: Scalar, slow: Array) -> Scalar:
+    # Where the height falls, the next point is the bottom, which may be a better minimum.
+    move = jnp.where(base.slope < -LEVEL, divide(-base.slope, abs(base.curvature), 1), base.move)
+    move = jnp.where(slow, reach, jnp.clip(move, -reach, reach))
+    # Close to a pole the others are hard to find, so a step goes halfway there or twice as far.
+    shares = -base.bend * move
+    share = jnp.max(jnp.where(shares < 2, shares, 0))
+    wanted = jnp.where(2 * reach * share > 3 * abs(move), 2, 0.5)
+    return jnp.where(share > 0.5, move * divide(wanted, share), move)
+
+
+def _move_on(search: Search, state: State, here: Station, lost: Array, settled: Array) -> State:
+    """The state after the others have stopped at `here`, or after f was `lost` at the trial."""
+    eps, last, trial = float(jnp.finfo(here.x.dtype).eps), state.last, state.trial
+    tolerance = eps**0.25  # From this miss, one more step is exact enough.
+    moves = trial - last.x, trial - search.estimate, search.bound - trial, search.estimate
+    length, distance, room, size = (abs(search.length(move)) for move in moves)
+    miss, climb = 1 - here.height, here.height - last.height
+    (here, smooth), noise = _joined(search, last, here), state.model.noise / search.rise
+    within = ~lost & (miss > 0)
+    # On a level profile a small miss may still be a long way from the end.
+    close = (abs(here.move) <= tolerance * distance) | (abs(miss) <= noise)
+    close &= settled & (abs(miss) <= tolerance)
+    taken = smooth & (within | close | settled & (miss > -1) & (here.slope > 0))
+    passed = miss * (1 - last.height) < 0
+
+    # Parameters that grow and cancel bring round-off, beyond which the search cannot go.
+    far = (distance >= FAR * jnp.maximum(size, 1)) | (noise > LEVEL + 3 * state.first_noise)
+    far &= (3 * length >= distance) & (room > REMOTE * distance)
+    level = (abs(climb) <= LEVEL * miss + noise) & (climb <= state.climb + tolerance + noise)
+    closed = (~taken | passed) & (length <= 2 * eps * (size + distance + 1))
     status = first_true(
         RUNNING,
-        (within & ((t >= limit) | level), LIMIT),
-        (converged, CROSSING),
-        (closed & (outside >= limit), LIMIT),
+        (lost & (state.nfev == 1), NOT_FOUND),
+        (within & far & level | (room == 0) & (within & taken | closed), LIMIT),
+        (taken & close, CROSSING),
         (closed, EDGE),
     )
+
+    base, climb = vec.select(taken, (here, climb), (last, state.climb))
+    reach = jnp.where(passed, length / 3, jnp.maximum(state.reach, 2 * length))
+    reach = jnp.where(taken, jnp.minimum(reach, jnp.maximum(distance, 2)), length / 2)
+    slow = (abs(climb) < LEVEL * (1 - base.height)) & (distance > 0)
     # The last correction is small, unless round-off in f is as large as the rise.
-    crossing = jnp.minimum(t + jnp.where(jnp.abs(move) <= distance / 2, move, 0), limit)
-    position = jnp.where(status == CROSSING, crossing, jnp.where(status == EDGE, near, position))
-    base = vec.select(status == CROSSING, here, base)
-    return state._replace(
-        trial=_predicted(search, base, position),
-        steps=jnp.zeros_like(state.steps),
-        rejected=jnp.zeros_like(state.steps),
-        damping=jnp.zeros_like(state.damping),
-        inside=inside,
-        climb=jnp.where(within, climb, state.climb),
-        outside=outside,
-        bisected=bisect,
-        tangent=base.tangent,
-        status=status,
-    )
+    final = jnp.where((status == CROSSING) & (abs(here.move) <= distance / 2), here.move, 0)
+    move = jnp.where(status == RUNNING, _next_length(base, reach, slow), final)
+    trial = _predicted(search, base, move, tolerance)
+    return state._replace(trial=trial, last=base, climb=climb, reach=reach, status=status)
 
 
 def step(search: Search, state: State, new: Quadratic) -> State:
     """The state after the evaluation of its trial, whose value is taken `above` the estimate."""
-    eps, first, fresh = float(jnp.finfo(new.fun.dtype).eps), state.nfev == 0, state.steps == 0
-    new = _tamed(search, state.trial, new)
-    accepted = vec.finite(new) & (fresh | (new.fun < state.model.fun))
-    x, model = vec.select(accepted, (state.trial, new), (state.x, state.model))
-    watched = ~accepted & vec.finite(new) & (state.rejected < WATCHED)
-    relaxed = jnp.where(state.damping > LEAST_DAMPING, state.damping / 10, 0)
-    stiffer = jnp.maximum(jnp.maximum(4 * state.damping, state.stiffness), LEAST_DAMPING)
-    damping = jnp.where(accepted, relaxed, jnp.where(watched, state.damping, stiffer))
-    base, lost = vec.select(watched, (state.trial, new), (x, model)), fresh & ~accepted
-    steps, height = _steps(search, *base, damping), model.fun / search.rise
+    trial, rise, tolerance = state.trial, search.rise, jnp.finfo(new.fun.dtype).eps ** 0.25
+    # On a bound a slope may be infinite, as a root's is. That parameter then stays there.
+    keep = ~search.on_bound(trial) | jnp.isfinite(new.gradient)
+    rows, gradient = vec.masked(keep[:, None], new.rows), vec.masked(keep, new.gradient)
+    new = new._replace(gradient=gradient, rows=rows)
+    fresh, finite = state.steps == 0, vec.finite(new)
+    accepted = finite & (fresh | (new.fun < state.model.fun))
+    x, model = vec.select(accepted, (trial, new), (state.x, state.model))
+    lost, height, s = fresh & ~accepted, model.fun / rise, trial - x
 
-    noise = jnp.minimum(model.noise / search.rise, eps**GAIN)
-    small = steps.gain <= eps**GAIN
+    # A straight step leaves a curved valley. So one that raises f is corrected once before it is
+    # given up, as in the watchdog technique (Chamberlain, Powell, Lemaréchal and Pedersen, 1982).
+    watched = finite & ~accepted & ~state.watched
+    stiffness = divide(abs(model.curvature(s)), jnp.sum((s / search.units(x)) ** 2))
+    stiffer = 3 * state.damping + stiffness + abs(height - state.last.height) * rise
+    damping = jnp.where(state.watched, state.damping, stiffer)
+    damping = jnp.where(accepted, RELAXED * state.damping, damping)
+    base = trial, new, damping + RELAXED * (new.fun - model.fun)
+    here = _corrected(search, *vec.select(watched, base, (x, model, damping)))
+
+    gain = height - here.height
+    least = SETTLED * (tolerance + jnp.where(damping > 0, 0, abs(1 - height)))
     # With damping the gain is understated, so it counts only once less damping has failed.
-    modelled = small & ~accepted
-    modelled |= (damping == 0) & (small | (steps.gain <= SETTLED * jnp.abs(1 - height)))
-    modelled &= ~watched
-    stepped = jnp.clip(base[0] + steps.others, search.lower, search.upper)
-    height -= jnp.where(modelled, steps.gain, 0)
-    here = Station(
-        jnp.where(modelled & accepted, stepped, x),
-        steps.tangent,
-        height,
-        steps.slope / steps.unit,
-        steps.curvature / steps.unit**2,
-    )
-    close = jnp.abs(1 - height) <= eps**MISS
-    settled = first | lost | modelled | (state.steps >= MOST_STEPS) & ~watched
+    settled = gain <= least + jnp.minimum(model.noise / rise, tolerance**2)
+    settled &= ~lost & ~watched & (~accepted | (damping == 0))
+    spent = ~watched & (state.steps >= jnp.where(height < 1, MOST_STEPS**2, MOST_STEPS))
+    over = (state.nfev == 0) | lost | settled | spent
 
-    seen = (new.fun + new.noise) / search.rise
+    seen = (new.fun + new.noise) / rise
     lower = jnp.isfinite(seen) & (seen < state.lowest)
     state = state._replace(
         x=x,
         model=model,
-        stiffness=jnp.where(watched, state.stiffness, steps.stiffness),
+        steps=jnp.where(over, 0, state.steps + 1),
+        watched=watched,
+        damping=jnp.where(over | accepted & (gain < SETTLED), 0, damping),
+        first_noise=jnp.where(state.nfev == 0, new.noise / rise, state.first_noise),
         lowest=jnp.where(lower, seen, state.lowest),
-        lowest_x=jnp.where(lower, state.trial, state.lowest_x),
+        lowest_x=jnp.where(lower, trial, state.lowest_x),
         nfev=state.nfev + 1,
     )
-    move = _to_the_rise(steps, 1 - height)
-    # On a level profile a small miss may still be a long way from the end.
-    short = jnp.abs(move) <= eps**MISS * search.position(x - search.estimate)
-    converged = close & (short | (jnp.abs(1 - height) <= noise)) & modelled & ~lost & ~first
-    moved = _move_on(search, state, here, move, lost, converged)
-    stayed = state._replace(trial=stepped, steps=state.steps + 1, damping=damping)
-    stayed = stayed._replace(rejected=jnp.where(watched, state.rejected + 1, 0))
-    state = vec.select(settled, moved, stayed)
-    spent = (state.status == RUNNING) & (state.nfev >= MOST_EVALUATIONS) | first & lost
+    reached = vec.select(settled & accepted, here, here._replace(x=x, height=height))
+    moved = _move_on(search, state, reached, lost, settled)
+    state = vec.select(over, moved, state._replace(trial=here.x))
+    spent = (state.status == RUNNING) & (state.nfev >= MOST_EVALUATIONS)
     return state._replace(status=jnp.where(spent, NOT_FOUND, state.status))

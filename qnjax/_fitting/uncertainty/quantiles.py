@@ -10,9 +10,9 @@ from jax.scipy.special import betainc, gammaln, ndtri
 
 from qnjax._inputs import checks
 
-# With more degrees of freedom than this, the series is right to eight digits.
+# With more degrees of freedom than this, Hill's formula is right to eight digits.
 MANY = 100
-NEWTON_STEPS = 6  # Enough for one degree of freedom and a tail of 10⁻¹², where the series is worst.
+NEWTON_STEPS = 6  # Enough for one degree of freedom and a tail of 10⁻¹², where that is worst.
 
 
 def read_tail(level: Any, dtype: np.dtype, name: str = "intervals") -> Any:
@@ -35,15 +35,10 @@ def normal(tail: Array) -> Array:
 
 
 def student(tail: Array, dof: Array) -> Array:
-    """By Abramowitz and Stegun's series 26.7.5, and for few degrees of freedom Newton's method."""
+    """By Hill's formula (1970), and for few degrees of freedom Newton's method from there."""
     z, nu = normal(tail), jnp.maximum(dof, 1).astype(tail.dtype)
-    terms = (
-        (z**2 + 1) / 4,
-        (5 * z**4 + 16 * z**2 + 3) / 96,
-        (3 * z**6 + 19 * z**4 + 17 * z**2 - 15) / 384,
-        (79 * z**8 + 776 * z**6 + 1482 * z**4 - 1920 * z**2 - 945) / 92160,
-    )
-    series = z * (1 + sum(term / nu ** (k + 1) for k, term in enumerate(terms)))
+    w = z / (1 + (z**2 + 3) / (48 * (nu - 0.5) ** 2))
+    series = jnp.sqrt(nu * jnp.expm1(w**2 / (nu - 0.5)))
     few = jnp.minimum(nu, MANY)
     peak = gammaln((few + 1) / 2) - gammaln(few / 2) - jnp.log(few * np.pi) / 2
 
@@ -54,5 +49,5 @@ def student(tail: Array, dof: Array) -> Array:
         return t * jnp.exp(jnp.log(beyond / tail) * beyond / (2 * t * density))
 
     # Near t = 0 the argument of the beta function rounds to 1.
-    settled = (nu > MANY) | (series**2 < jnp.finfo(tail.dtype).eps ** 0.75 * nu)
+    settled = (nu > MANY) | (1 + series**2 / nu == 1)
     return jnp.where(settled, series, lax.fori_loop(0, NEWTON_STEPS, newton, series))

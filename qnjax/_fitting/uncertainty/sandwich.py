@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from qnjax._fitting.curve import Curve
-from qnjax._fitting.errors import Solved
-from qnjax._fitting.uncertainty.conjugate import conjugate
+from qnjax._fitting.errors import Solved, among
+from qnjax._fitting.uncertainty.conjugate import inverse_factor, solve
 from qnjax._inputs.checks import choice
 from qnjax._methods.least_squares.losses import Terms
 from qnjax._vectors import Matrix, divide, matmul, root
@@ -29,21 +29,19 @@ def lengths(rows: Matrix) -> Array:
 
 def from_scores(solved: Solved, W: Matrix, scores: Matrix) -> Solved:
     """WᵀW is H⁻¹, and `scores` has a column for each observation."""
-    influence, known = matmul(W.T, matmul(W, scores)), jnp.isfinite(solved.errors)
-    return solved._replace(
-        covariance=jnp.where(known[:, None] & known, matmul(influence, influence.T), jnp.inf),
-        errors=jnp.where(known, lengths(influence), jnp.inf),
-        bread=W,
-    )
+    influence = solve(W, scores)
+    found = matmul(influence, influence.T), lengths(influence)
+    covariance, errors = among(jnp.isfinite(solved.errors), *found)
+    return solved._replace(covariance=covariance, errors=errors, bread=W)
 
 
-def curvatures(curve: Curve, output: Array, terms: Terms) -> Array | None:
+def curvatures(curve: Curve, output: Array, terms: Terms) -> Array:
     """The curvature of the loss at each point, over the square of its weight in `terms`.
 
     A weight cannot hold the negative curvature that an outlier has under a loss such as Cauchy's.
     """
     if curve.poisson or terms.weights is None or jnp.iscomplexobj(output):
-        return None
+        return jnp.ones_like(terms.r)
 
     def slopes(r: Array) -> Array:
         found: Any = curve.loss(r, r**2)
@@ -57,7 +55,7 @@ def of_curve(curve: Curve, solved: Solved) -> Solved:
     x = curve.layout.pack(solved.result.x)
     terms, Jt, _ = curve.linearized(x, exact=True)
     output = curve.function(x)[0][0]
-    W = conjugate(Jt, None, curvatures(curve, output, terms)).factor
+    W = inverse_factor(Jt, curvatures(curve, output, terms))
     # The two parts of a complex point are one observation.
     scores = (Jt * terms.r).reshape(len(x), -1, output.size).sum(axis=1)
     return from_scores(solved, W, scores)

@@ -25,7 +25,8 @@ from qnjax._methods.least_squares.linearization import (
     decrement,
     dependent_columns,
 )
-from qnjax._methods.least_squares.state import Findings, Outcome, Standing, State, Steps
+from qnjax._methods.least_squares.marquardt import Marquardt
+from qnjax._methods.least_squares.state import Findings, Outcome, Standing, State
 from qnjax._point import Point
 from qnjax._vectors import Matrix, Scalar, divide, norm
 from qnjax._verdict.evidence import negligible_gain
@@ -220,10 +221,9 @@ def _propose(setting: Setting, state: Region, new: Linearization, effect: Scalar
     if (free := domain.free(state.model.point)) is None:
         solution = subproblem.solve(factor, reach, S)
     else:
-        far = jnp.full_like(x, jnp.inf)
-        lower, upper = ((domain.project(end) - x) / axes for end in (-far, far))
-        size = state.sizes / axes
-        solution = subproblem.solve_in_box(factor, reach, S, free, (lower, upper), size)
+        lower, upper = subproblem.room(domain, x)
+        room = lower / axes, upper / axes
+        solution = subproblem.solve_in_box(factor, reach, S, free, room, state.sizes / axes)
     share = jnp.where(along, jnp.minimum(divide(radius, norm(solution.z), 1), 1), 1)
     solution = solution._replace(z=share * solution.z, damped=solution.damped | (share < 1))
     trial = trial._replace(
@@ -235,10 +235,14 @@ def _propose(setting: Setting, state: Region, new: Linearization, effect: Scalar
     return state._replace(trial=trial, full_step=full_step)
 
 
-class DenseSteps(Steps[Evaluation, Region]):
+class Dense(Marquardt[Evaluation, Region]):
     dense: ClassVar[bool] = True
+    steps_read_start: ClassVar[bool] = True
 
-    def init(self, setting: Setting, blank: Evaluation) -> Region:
+    def stored_vectors(self, n: int) -> int:
+        return 2 * n
+
+    def begin(self, setting: Setting, blank: Evaluation) -> Region:
         model, saved, no = blank.model, setting.saved, jnp.bool(False)
         x, zero = model.point.x, model.round_off
         curvature = self.blank_curvature(x) if saved is None else saved.curvature
@@ -328,7 +332,8 @@ class DenseSteps(Steps[Evaluation, Region]):
             cancelling=terms > CANCELLING * total,
         )
 
-    def summary(self, setting: Setting, own: Region) -> Summary:
+    def summary(self, setting: Setting, state: State[Region]) -> Summary:
+        own = state.own
         curvature = Structured(own.model.R, own.S, own.prefers_secant, jnp.bool(True))
         return Summary(curvature, own.scales, own.radius)
 

@@ -29,10 +29,13 @@ class Structured(NamedTuple):
     adaptive: Array  # Not read.
 
     def inverse(self) -> Matrix:
-        """(JᵀJ)⁻¹, or a generalized inverse if J lacks rank."""
-        inverse = triangles.invert(self.R)
-        W = inverse.scale[:, None] * inverse.W
-        return matmul(W, W.T)
+        return inverse_of(self.R)
+
+
+def inverse_of(R: Matrix) -> Matrix:
+    """(RᵀR)⁻¹, or a generalized inverse if R lacks rank."""
+    W, scale, *_ = triangles.invert(R)
+    return matmul(scale[:, None] * W, W.T * scale)
 
 
 def predicted_changes(model: Linearization, S: Matrix, s: Array) -> tuple[Scalar, Scalar]:

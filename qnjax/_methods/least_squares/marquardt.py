@@ -1,6 +1,7 @@
-"""Levenberg and Marquardt's method. Its `steps` vary with the Jacobian, and nothing else does."""
+"""Levenberg and Marquardt's method. Subclasses give the steps for each kind of Jacobian."""
 
-from typing import Any
+import abc
+from typing import Any, Generic, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,37 +9,57 @@ from jax import Array
 
 from qnjax import _roundoff as roundoff
 from qnjax import _vectors as vec
-from qnjax._methods.family import Event, Family, Setting, Summary
+from qnjax._methods.family import Event, Family, Setting
 from qnjax._methods.least_squares import convergence, evidence
-from qnjax._methods.least_squares.dense import DenseSteps
-from qnjax._methods.least_squares.state import Progress, Standing, State, Steps
+from qnjax._methods.least_squares.state import (
+    Findings,
+    Outcome,
+    OwnState,
+    Progress,
+    Standing,
+    State,
+)
 from qnjax._point import Point
 from qnjax._vectors import Scalar, Vector, divide, each
 from qnjax._verdict.evidence import Evidence, negligible_gain
 
+Evaluation = TypeVar("Evaluation")
 
-class Marquardt(Family[Any, State]):
-    steps: Steps = DenseSteps()
+
+class Marquardt(Family[Evaluation, State], Generic[Evaluation, OwnState]):
     #: `gtol` tests the cosine between the residuals and each column of J, as in MINPACK.
     unitless_gtol: bool = eqx.field(static=True, default=False)
 
-    @property
-    def steps_read_start(self) -> bool:  # type: ignore[override]
-        return self.steps.dense
+    @abc.abstractmethod
+    def begin(self, setting: Setting, blank: Evaluation) -> OwnState: ...
+
+    @abc.abstractmethod
+    def advance(
+        self, setting: Setting, state: State[OwnState], new: Evaluation, starting: Array
+    ) -> tuple[OwnState, Outcome]:
+        """Accepts or rejects the trial, and proposes the next."""
+
+    @abc.abstractmethod
+    def restarted(self, setting: Setting, own: OwnState, here: Standing, idle: Vector) -> OwnState:
+        """With the damping forgotten, and a probe of the dependent and the `idle` variables."""
+
+    @abc.abstractmethod
+    def standing(self, setting: Setting, own: OwnState) -> Standing: ...
+
+    @abc.abstractmethod
+    def findings(self, setting: Setting, own: OwnState) -> Findings: ...
 
     def init(self, setting: Setting, blank: Any) -> State:
-        own, no = self.steps.init(setting, blank), jnp.bool(False)
+        own: Any = self.begin(setting, blank)
+        no = jnp.bool(False)
         (x, zero, *_), zeros = own.point, vec.zeros_like(own.point.x)
         progress = Progress(zero + jnp.inf, zero + jnp.inf, jnp.int32(0), zero + jnp.inf, zero)
         return State(own, progress, x, zeros, zeros, no, no, no)
 
-    def trial(self, setting: Setting, state: State) -> Any:
-        return self.steps.trial(setting, state)
-
     def step(self, setting: Setting, state: State, new: Any, nfev: Array) -> tuple[State, Event]:
         before, starting, eps, domain = state.own.point, nfev == 1, setting.eps, setting.domain
-        own, outcome = self.steps.advance(setting, state, new, starting)
-        here = self.steps.standing(setting, own)
+        own, outcome = self.advance(setting, state, new, starting)
+        here = self.standing(setting, own)
         # Where a gain is still promised, a restart is to find that, and a probe would waste it.
         stationary = here.decrement <= negligible_gain(here.value, eps) + here.round_off
         idle = vec.masked_by(stationary, evidence.idle(setting, state._replace(own=own)))
@@ -48,7 +69,7 @@ class Marquardt(Family[Any, State]):
         underflows = starting & outcome.underflows
         usable = jnp.isfinite(here.round_off) & ~underflows
         state = State(
-            own=vec.select(restart, self.steps.restarted(setting, own, here, idle), own),
+            own=vec.select(restart, self.restarted(setting, own, here, idle), own),
             progress=progress,
             start=state.start,
             first_scales=vec.select(starting, here.scales, state.first_scales),
@@ -68,8 +89,8 @@ class Marquardt(Family[Any, State]):
         return state, Event(outcome.accepted, jnp.ones_like(size), met, state.done)
 
     def evidence(self, setting: Setting, state: State) -> Evidence:
-        here = self.steps.standing(setting, state.own)
-        return evidence.gather(setting, state, here, self.steps.findings(setting, state.own))
+        here = self.standing(setting, state.own)
+        return evidence.gather(setting, state, here, self.findings(setting, state.own))
 
     def point(self, state: State) -> Point:
         return state.own.point
@@ -87,19 +108,3 @@ class Marquardt(Family[Any, State]):
 
     def is_finite(self, setting: Setting, state: State) -> Array:
         return jnp.isfinite(state.own.round_off)
-
-    def summary(self, setting: Setting, state: State) -> Summary:
-        return self.steps.summary(setting, state.own)
-
-    @property
-    def dense(self) -> bool:
-        return self.steps.dense
-
-    def stored_vectors(self, n: int) -> int:
-        return 2 * n if self.dense else 1
-
-    def blank_curvature(self, x: Vector) -> Any:
-        return self.steps.blank_curvature(x)
-
-    def precondition(self, curvature: Any, v: Vector) -> Vector:
-        return self.steps.precondition(curvature, v)

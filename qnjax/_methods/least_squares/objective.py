@@ -33,6 +33,12 @@ def _real(leaves: Sequence[Array], dtype: Any) -> Array:
     return jnp.concatenate([part.ravel().astype(dtype) for part in parts])
 
 
+def forward(r: Callable, x: Array) -> tuple[Array, Matrix, Any]:
+    """The first output of r, its transposed Jacobian, and the second."""
+    push = jax.vmap(lambda v: jax.jvp(r, (x,), (v,), has_aux=True), out_axes=(None, 0, None))
+    return push(jnp.eye(len(x), dtype=x.dtype))
+
+
 class Squares(Objective[Evaluation]):
     """`function` gives a tree of residuals and, in the mode "given", their Jacobian."""
 
@@ -57,6 +63,11 @@ class Squares(Objective[Evaluation]):
     def vector(self, output: Any) -> Array:
         """The residuals as one real vector."""
         return _real(jax.tree.leaves(self.residuals(output)), self.layout.dtype)
+
+    def evaluated(self, x: Any) -> tuple[Array, tuple]:
+        """The `vector` at x, with the function's output and the user's `aux`."""
+        (output, _), aux = self.function(x)
+        return self.vector(output), (output, aux)
 
     def parts(self, output: Any) -> tuple[Array, Array]:
         """`vector`, and the squared size of the real or complex residual that each is a part of."""
@@ -91,11 +102,7 @@ class Squares(Objective[Evaluation]):
         self, x: Array, exact: bool, mend: bool = True
     ) -> tuple[Terms, Matrix, list[Array], Any]:
         """`linearized`, and the function's output."""
-        flat = self.vector
-
-        def r(x: Array) -> tuple[Array, tuple]:
-            (output, _), aux = self.function(x)
-            return flat(output), (output, aux)
+        flat, r = self.vector, self.evaluated
 
         if self.mode == "given":
             (output, J), aux = self.function(x)
@@ -104,9 +111,7 @@ class Squares(Objective[Evaluation]):
             J, (output, aux) = jax.jacrev(r, has_aux=True)(x)
             Jt = J.T
         else:
-            _, Jt, (output, aux) = jax.vmap(
-                lambda v: jax.jvp(r, (x,), (v,), has_aux=True), out_axes=(None, 0, None)
-            )(jnp.eye(len(x), dtype=x.dtype))
+            _, Jt, (output, aux) = forward(r, x)
         if mend and self._may_lack_slopes:
             Jt = differences.mended(lambda x: r(x)[0], x, flat(output), Jt, self.eps)
         terms = self.terms(output, exact)

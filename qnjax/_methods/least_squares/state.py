@@ -1,18 +1,14 @@
 """What Levenberg–Marquardt asks of its linear algebra, and what it remembers itself."""
 
-import abc
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from qnjax._methods.family import Setting, Summary
 from qnjax._point import Point
 from qnjax._vectors import Scalar, Vector
 from qnjax._verdict.evidence import Flag
 
-Evaluation = TypeVar("Evaluation")
 OwnState = TypeVar("OwnState")
 
 
@@ -73,43 +69,6 @@ class Findings(NamedTuple):
     wrong_pattern: Flag = False
 
 
-class Steps(eqx.Module, Generic[Evaluation, OwnState]):
-    """The damped steps that one kind of Jacobian gives. Methods that `Family` has are as there."""
-
-    dense: ClassVar[bool]
-
-    @abc.abstractmethod
-    def init(self, setting: Setting, blank: Evaluation) -> OwnState: ...
-
-    @abc.abstractmethod
-    def trial(self, setting: Setting, state: "State[OwnState]") -> Any: ...
-
-    @abc.abstractmethod
-    def advance(
-        self, setting: Setting, state: "State[OwnState]", new: Evaluation, starting: Array
-    ) -> tuple[OwnState, Outcome]:
-        """Accepts or rejects the trial, and proposes the next."""
-
-    @abc.abstractmethod
-    def restarted(self, setting: Setting, own: OwnState, here: Standing, idle: Vector) -> OwnState:
-        """With the damping forgotten, and a probe of the dependent and the `idle` variables."""
-
-    @abc.abstractmethod
-    def standing(self, setting: Setting, own: OwnState) -> Standing: ...
-
-    @abc.abstractmethod
-    def findings(self, setting: Setting, own: OwnState) -> Findings: ...
-
-    @abc.abstractmethod
-    def summary(self, setting: Setting, own: OwnState) -> Summary: ...
-
-    @abc.abstractmethod
-    def blank_curvature(self, x: Vector) -> Any: ...
-
-    @abc.abstractmethod
-    def precondition(self, curvature: Any, v: Vector) -> Vector: ...
-
-
 class Progress(NamedTuple):
     """What the tests for the end remember."""
 
@@ -121,7 +80,7 @@ class Progress(NamedTuple):
 
 
 class State(NamedTuple, Generic[OwnState]):
-    own: OwnState  # That of the `Steps`. It has the current `point`.
+    own: OwnState  # That of the subclass of `Marquardt`. It has the current `point`.
     progress: Progress
     start: Vector
     first_scales: Vector

@@ -1,14 +1,16 @@
 """The least ‖Az + b‖² + zᵀSz with ‖z‖ within a radius, by orthogonal factors (Moré, 1978)."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from qnjax import _vectors as vec
 from qnjax._linear.damped import minimize
 from qnjax._linear.triangles import times, triangulate
-from qnjax._vectors import Matrix, Scalar, divide, dot, norm
+from qnjax._vectors import Matrix, Scalar, Vector, divide, dot, each, norm
 
 SLACK = 1.1  # A step may be this many radii long, as in the paper.
 MOST_TRIES = 14  # Of λ. One to three are usual.
@@ -27,13 +29,13 @@ class _Search(NamedTuple):
     tries_left: Array
 
 
-def solve(factor: Matrix, radius: Scalar, S: Matrix | None = None) -> Solution:
+def solve(factor: Matrix, radius: Scalar, S: Any = 0) -> Solution:
     """`factor` is [A b], with A triangular and its largest column of about unit length.
 
     S is left out unless AᵀA + S is positive definite.
     """
     A, eps = factor[:, :-1], jnp.finfo(factor.dtype).eps
-    S = jnp.zeros_like(A) if S is None else S
+    S += jnp.zeros_like(A)
     present = jnp.any((A != 0) | (S != 0), axis=0)
 
     def try_damping(now: _Search) -> _Search:
@@ -72,39 +74,70 @@ MOST_PASSES = 4  # A step that still leaves the box after these is projected.
 
 
 class _Pass(NamedTuple):
-    solution: Solution
-    free: Array
-    held: Array  # The steps of the variables that are not free.
+    first: Any
+    z: Vector
+    free: Vector
+    held: Vector  # The steps of the variables that are not free.
     again: Array
     number: Array
+
+
+def room(domain: Any, x: Vector) -> tuple:
+    """The steps from x to the lower and to the upper bounds."""
+    return vec.subtract(domain.lower, x), vec.subtract(domain.upper, x)
+
+
+def in_box(solve: Callable, blank: Any, free: Vector, room: tuple, sizes: Vector) -> tuple:
+    """The solution for all the `free` variables, a step within `room`, and whether they differ.
+
+    Those that leave the box are held at its side, and the others are solved for again.
+    `solve(free, held, first, again)` gives a solution like `blank`, and whether it is damped.
+    """
+
+    def one_pass(now: _Pass) -> _Pass:
+        new, damped = solve(now.free, now.held, now.first, now.number > 0)
+
+        def place(z: Array, low: Array, high: Array, size: Array) -> tuple[Array, Array, Array]:
+            inside = jnp.clip(z, low, high)
+            near = jnp.abs(inside) <= vec.either(damped, VERY_NEAR, NEAR, z) * size
+            part = vec.either(damped, WARY, SHORT_OF_BOUND, z) * inside
+            # A step that is to land on a bound goes past it, since round-off could leave it short.
+            return (
+                inside != z,
+                jnp.where(near, inside, part),
+                jnp.where(near | (inside == z), z, part),
+            )
+
+        placed = each(place, new.z, *room, sizes)
+        out, held, z = jax.tree.transpose(jax.tree.structure(sizes), None, placed)
+        out = each(jnp.logical_and, out, now.free)
+        return _Pass(
+            vec.select(now.number == 0, new, now.first),
+            each(jnp.where, now.free, z, now.z),
+            each(jnp.logical_xor, now.free, out),
+            each(jnp.where, out, held, now.held),
+            vec.anywhere(out),
+            now.number + 1,
+        )
+
+    start = _Pass(blank, blank.z, free, blank.z, jnp.bool(True), jnp.int32(0))
+    end = lax.while_loop(lambda c: c.again & (c.number < MOST_PASSES), one_pass, start)
+    return end.first, end.z, end.number > 1
 
 
 def solve_in_box(
     factor: Matrix, radius: Scalar, S: Matrix, free: Array, room: tuple[Array, Array], size: Array
 ) -> Solution:
-    """`solve`, with z between the two sides of `room`. Each variable has a `size`, as z counts it.
-
-    Those that leave the box are held at its side, and the others are solved for again. The `full`
-    step is that of all the `free` variables.
-    """
+    """`solve`, with z between the two sides of `room`. `size` is that of x, as z counts it."""
     A, b = factor[:, :-1], factor[:, -1]
 
-    def one_pass(now: _Pass) -> _Pass:
-        columns = jnp.concatenate([jnp.where(now.free, A, 0).T, (b + times(A, now.held))[None]])
+    def restricted(free: Array, held: Array, *_: Any) -> tuple[Solution, Array]:
+        columns = jnp.concatenate([jnp.where(free, A, 0).T, (b + times(A, held))[None]])
         # S would couple the held steps to the others, which a factor cannot express.
-        kept = vec.outer(now.free, now.free) & jnp.all(now.held == 0)
-        new = solve(triangulate(columns), radius, jnp.where(kept, S, 0))
-        inside = jnp.clip(new.z, *room)
-        out = now.free & (inside != new.z)
-        near = jnp.abs(inside) <= vec.either(new.damped, VERY_NEAR, NEAR, size) * size
-        part = vec.either(new.damped, WARY, SHORT_OF_BOUND, size) * inside
-        held = jnp.where(out, jnp.where(near, inside, part), now.held)
-        # A step that is to land on a bound goes past it, since round-off could leave it short.
-        z = jnp.where(now.free, jnp.where(out & ~near, held, new.z), now.solution.z)
-        first = vec.select(now.number == 0, new, now.solution)
-        solution = first._replace(z=z, damped=first.damped | jnp.any(out))
-        return _Pass(solution, now.free & ~out, held, jnp.any(out), now.number + 1)
+        kept = vec.outer(free, free) & jnp.all(held == 0)
+        found = solve(triangulate(columns), radius, jnp.where(kept, S, 0))
+        return found, found.damped
 
-    zeros, yes = jnp.zeros_like(b), jnp.bool(True)
-    start = _Pass(Solution(zeros, zeros, yes, yes), free, zeros, yes, jnp.int32(0))
-    return lax.while_loop(lambda c: c.again & (c.number < MOST_PASSES), one_pass, start).solution
+    zeros, no = jnp.zeros_like(b), jnp.bool(False)
+    first, z, cut = in_box(restricted, Solution(zeros, zeros, no, no), free, room, size)
+    return first._replace(z=z, damped=first.damped | cut)

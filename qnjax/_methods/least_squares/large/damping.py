@@ -29,18 +29,16 @@ class Expectation(NamedTuple):
     margins: Array
     slack: Scalar  # A rise of that value that is no sign of a bad step.
     promised: Scalar
-    damping: Scalar  # That gave the step.
     curvature: Scalar  # A λ this large would halve the step, or cut it to the size of x.
+    damping: Scalar  # That gave the step.
     forced: Array  # It is taken if it is finite, and the next step has `damping`.
     share: Scalar  # Of a robust loss's excess curvature, in the matrix that gave the step.
 
 
 def judge(expected: Expectation, value: Scalar, eps: float) -> tuple[Array, Scalar, Scalar]:
     """Whether a trial with this value is accepted, the next λ, and the next share."""
-    gain, (*_, slack, promised, damping, curvature, forced, share) = (
-        expected.value - value,
-        expected,
-    )
+    before, _, slack, promised, curvature, damping, forced, share = expected
+    gain = before - value
     # A gain that round-off hides is taken on trust.
     hidden = (promised <= slack) & (gain >= -slack)
     ratio = jnp.where(hidden, 1, divide(gain, promised))

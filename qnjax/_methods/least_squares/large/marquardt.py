@@ -14,7 +14,8 @@ from qnjax._methods.least_squares.large import damping, steps
 from qnjax._methods.least_squares.large.damping import Expectation
 from qnjax._methods.least_squares.large.objective import Evaluation, Request
 from qnjax._methods.least_squares.large.steps import Step
-from qnjax._methods.least_squares.state import Findings, Outcome, Standing, State, Steps
+from qnjax._methods.least_squares.marquardt import Marquardt
+from qnjax._methods.least_squares.state import Findings, Outcome, Standing, State
 from qnjax._point import Point
 from qnjax._vectors import Scalar, Vector, divide, each, first_true
 from qnjax._verdict.evidence import NEGLIGIBLE_GAIN, negligible_gain
@@ -88,23 +89,17 @@ def _has_one_step_left(setting: Setting, own: Damped, before: Scalar) -> tuple[A
 
 
 def _expected(own: Damped) -> Expectation:
-    step = own.step
-    return Expectation(
-        value=step.value,
-        margins=step.margins,
-        slack=step.slack,
-        promised=step.promised,
-        damping=own.damping,
-        curvature=step.curvature,
-        forced=(own.purpose == BEGIN) | (own.purpose == PROBE),
-        share=own.share,
-    )
+    forced = (own.purpose == BEGIN) | (own.purpose == PROBE)
+    return Expectation(*own.step.promise, own.damping, forced, own.share)
 
 
-class DampedSteps(Steps[Evaluation, Damped]):
+class Large(Marquardt[Evaluation, Damped]):
     dense: ClassVar[bool] = False
 
-    def init(self, setting: Setting, blank: Evaluation) -> Damped:
+    def stored_vectors(self, n: int) -> int:
+        return 1
+
+    def begin(self, setting: Setting, blank: Evaluation) -> Damped:
         point, saved, zeros = blank.point, setting.saved, vec.zeros_like(blank.point.x)
         first = least_damping(setting.eps) if saved is None else saved.curvature.damping
         scales = setting.domain.sizes(point.x) if saved is None else saved.units
@@ -161,13 +156,10 @@ class DampedSteps(Steps[Evaluation, Damped]):
         excess = vec.root(2 * (change + old.step.promised))
         secant = each(lambda r, u: divide(excess * jnp.abs(r), size**2 * u), relative, sizes)
         failed = stepping & ~accepted
-        own = Damped(
+        own = old._replace(
             point=point,
             step=step,
             trial=vec.select(bends, old.trial, step.x),
-            purpose=old.purpose,
-            left=old.left,
-            stepped=old.stepped,
             damping=weight,
             share=share,
             measured=measured | light & found.searched,
@@ -246,8 +238,8 @@ class DampedSteps(Steps[Evaluation, Damped]):
             _undetermined(setting, own), z, own.secant, own.secant, wrong_pattern=step.wrong_pattern
         )
 
-    def summary(self, setting: Setting, own: Damped) -> Summary:
-        scales = self.standing(setting, own).scales
+    def summary(self, setting: Setting, state: State[Damped]) -> Summary:
+        own, scales = state.own, self.standing(setting, state.own).scales
         curvature = Diagonal(own.step.columns, own.damping, own.share)
         return Summary(curvature, scales, jnp.zeros_like(own.damping))
 

@@ -76,15 +76,10 @@ class LargeSquares(Squares):
 
     def products(self, x: Vector) -> tuple[Operator, Operator, Any, list[Array]]:
         """Products with J and Jᵀ before any loss, the function's output, and the user's `aux`."""
-
-        def r(x: Vector) -> tuple[Array, tuple]:
-            (output, _), aux = self.function(x)
-            return self.vector(output), (output, aux)
-
         if "custom_vjp_call" in self.function.program.operations:  # It has no forward rule.
-            like, pull, (output, aux) = jax.vjp(r, x, has_aux=True)
+            like, pull, (output, aux) = jax.vjp(self.evaluated, x, has_aux=True)
             return _first(jax.linear_transpose(_first(pull), like)), _first(pull), output, aux
-        _, push, (output, aux) = jax.linearize(r, x, has_aux=True)
+        _, push, (output, aux) = jax.linearize(self.evaluated, x, has_aux=True)
         return push, _first(jax.linear_transpose(push, x)), output, aux
 
     def _operators(
@@ -200,7 +195,7 @@ class LargeSquares(Squares):
 
     def blank(self, x: Vector) -> Evaluation:  # type: ignore[override]
         point = self.blank_point(x)
-        residuals = jax.eval_shape(lambda: self.vector(self.function(x)[0][0]))
+        residuals = jax.eval_shape(lambda: self.evaluated(x))[0]
         return Evaluation(point, point.fun, steps.blank(x, residuals))
 
     def preconditioner(self, x: Vector) -> Operator | None:

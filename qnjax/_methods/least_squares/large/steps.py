@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from qnjax import _vectors as vec
 from qnjax._domains.base import Domain
 from qnjax._linear import normal
 from qnjax._linear.normal import Solution, System
-from qnjax._methods.least_squares.subproblem import MOST_PASSES, NEAR, SHORT_OF_BOUND
+from qnjax._methods.least_squares.subproblem import in_box, room
 from qnjax._vectors import Operator, Scalar, Vector, each
 
 Solver = Callable[[System], Solution]
@@ -34,6 +34,10 @@ class Step(NamedTuple):
     promised: Scalar
     curvature: Scalar
 
+    @property
+    def promise(self) -> tuple[Scalar, Array, Scalar, Scalar, Scalar]:
+        return self.value, self.margins, self.slack, self.promised, self.curvature
+
 
 def blank(x: Vector, residuals: Array) -> Step:
     zero, zeros, no = jnp.zeros((), vec.dtype(x)), vec.zeros_like(x), jnp.bool(False)
@@ -54,52 +58,23 @@ def beyond(r: Array, margins: Array) -> Array:
     return r - jnp.clip(r, -margins, margins)
 
 
-class _Pass(NamedTuple):
-    first: Solution
-    z: Vector
-    free: Vector
-    held: Vector
-    again: Array
-    number: Array
-
-
-def _in_box(
-    solve: Solver, system: System, normal_matrix: Operator, box: Domain, x: Vector, sizes: Vector
-) -> tuple[Solution, Vector]:
-    """The variables that leave the box are held, and the others are solved for again."""
-
-    def one_pass(now: _Pass) -> _Pass:
-        b = vec.subtract(system.b, normal_matrix(now.held))
-        seeks_null = jnp.where(now.number == 0, system.seeks_null, -jnp.inf)
-        changes = {"free": now.free, "seeks_null": seeks_null, "stubborn": now.first.stubborn}
-        new = solve(system._replace(b=b, **changes))
-        reached = vec.add(x, 1, new.z)
-        out = each(jnp.not_equal, box.project(reached), reached)
-        inside = vec.subtract(box.project(reached), x)
-        near = each(lambda d, size: jnp.abs(d) <= NEAR * size, inside, sizes)
-        held = each(lambda d, near: jnp.where(near, d, SHORT_OF_BOUND * d), inside, near)
-        # A step that is to land on a bound goes past it, since round-off could leave it short.
-        z = each(lambda out, near, a, b: jnp.where(out & ~near, a, b), out, near, held, new.z)
-        return _Pass(
-            vec.select(now.number == 0, new, now.first),
-            each(jnp.where, now.free, z, now.z),
-            each(lambda free, out: free & ~out, now.free, out),
-            each(jnp.where, out, held, now.held),
-            vec.anywhere(out),
-            now.number + 1,
-        )
-
-    zeros, first = vec.zeros_like(x), normal.blank(x)._replace(stubborn=system.stubborn)
-    start = _Pass(first, zeros, system.free, zeros, jnp.bool(True), jnp.int32(0))
-    return lax.while_loop(lambda c: c.again & (c.number < MOST_PASSES), one_pass, start)[:2]
-
-
 def choose(
     solve: Solver, system: System, normal_matrix: Operator, domain: Domain, x: Vector, sizes: Vector
 ) -> tuple[Solution, Vector]:
     """The solution with no heed of the bounds ahead, and the point that the step reaches."""
+
+    def restricted(free: Vector, held: Vector, first: Solution, again: Array) -> tuple:
+        b, seeks = (
+            vec.subtract(system.b, normal_matrix(held)),
+            jnp.where(again, -jnp.inf, system.seeks_null),
+        )
+        return solve(
+            system._replace(b=b, free=free, seeks_null=seeks, stubborn=first.stubborn)
+        ), False
+
     if domain.bounded:
-        found, z = _in_box(solve, system, normal_matrix, domain, x, sizes)
+        start = normal.blank(x)._replace(stubborn=system.stubborn)
+        found, z, _ = in_box(restricted, start, system.free, room(domain, x), sizes)
     else:
         found = solve(system)
         found = found._replace(z=(z := domain.tangent(x, found.z)))
