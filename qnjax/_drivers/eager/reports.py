@@ -23,11 +23,8 @@ class Reports:
 
     def __init__(self, reporter: Reporter, solver: Solver) -> None:
         self._solver, self._layout = solver, solver.problem.layout
-        self._recorder, self._callback, bar = (
-            reporter.recorder,
-            reporter.callback,
-            reporter.progress,
-        )
+        self._recorder, self._callback = reporter.recorder, reporter.callback
+        bar = reporter.progress
         self._bar = bar and Progress(bar.method, bar.total)
         self._rows: list[tuple] = []
         self._nit = self._wait = 0

@@ -127,7 +127,6 @@ class Solver:
         self.start, domain, H0, warm, origin = Bound(_begin, problem, shared=shared)(
             leaves, hessian
         )
-        self._shared = shared
         self.large = sum(a.nbytes for a in jax.tree.leaves(self.start.carry)) > LARGE
         limits = _uniform(problem.limits, outline.layout.dtype)
         state = problem.state if warm is None else warm
@@ -135,7 +134,7 @@ class Solver:
         self.problem = replaced(problem, plan=dataclasses.replace(plan, warm=False), **fitted)
 
         unread = {} if problem.family.steps_read_start else {"state": None, "H0": None}
-        self._later = later = replaced(self.problem, **unread)
+        later = replaced(self.problem, **unread)
         bind = functools.partial(Bound, shared=shared, donate=self.large)
         self.step = bind(_step, later)
         self.restart = bind(_restart, later)
@@ -143,14 +142,10 @@ class Solver:
         self.begin_check, self.observe, self.conclude = parts
         last = replaced(later, limits=problem.limits) if problem.limits.only_gtol else later
         self.finish = Bound(_finish, last, shared=shared)
+        self.position = Bound(_position, later, shared=shared)  # The leaves of x and the gradient.
         # These compile in the background, beside one another and the objective.
         evaluation = outline.tree.unflatten(jax.ShapeDtypeStruct(*kind) for kind in outline.types)
         self.step.begin(self.start.carry, evaluation)
         if problem.family.pauses:
             (self.begin_check if problem.family.checks else self.restart).begin(self.start.carry)
         self.finish.begin(self.start.carry)
-
-    @functools.cached_property
-    def position(self) -> Bound:
-        """From a carry to the leaves of its x and of its gradient."""
-        return Bound(_position, self._later, shared=self._shared)
