@@ -180,12 +180,12 @@ def _stack(setup: Setup, count: int, one_by_one: int = 0) -> Fit:
 
 def _in_parts(fits: problem.Fits, curves: Curves, one_by_one: int) -> Fit:
     """The fits of curves of unlike lengths, from those of several stacks."""
-    members, places = zip(*((a.members, a.places.ravel()) for a in fits.stacks), strict=True)
-    parts = [_stack(a, len(k), one_by_one) for a, k in zip(fits.setups, members, strict=True)]
-    xp, order = library(parts), np.argsort(np.concatenate(members))
-    values = xp.concatenate([xp.ravel(xp.asarray(part.result.residuals)) for part in parts])
+    pairs = zip(fits.setups, fits.stacks, strict=True)
+    parts = [_stack(setup, len(stack.members), one_by_one) for setup, stack in pairs]
+    xp, order = library(parts), np.argsort(np.concatenate([a.members for a in fits.stacks]))
+    pieces = ((a.places, b.result.residuals) for a, b in zip(fits.stacks, parts, strict=True))
     # The padding goes to a last place, which is dropped.
-    residuals = scattered(math.prod(curves.shape) + 1, np.concatenate(places), values)[:-1]
+    residuals = scattered(math.prod(curves.shape) + 1, *pieces)[:-1]
     parts = [part._with_residuals(None) for part in parts]
     whole = jax.tree.map(lambda *each: xp.concatenate(each)[order], *parts)
     whole = whole._with_residuals(residuals.reshape(curves.shape))

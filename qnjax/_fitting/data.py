@@ -35,12 +35,15 @@ def kind(array: Any, real: Any) -> np.dtype:
     return np.result_type(real, np.complex64) if array.dtype.kind == "c" else real
 
 
-def scattered(shape: Any, where: Any, values: Any) -> Any:
-    """The values at this index of an array of zeros."""
-    if not known(values):
-        return jnp.zeros(shape, values.dtype).at[where].set(values)
-    whole = np.zeros(shape, values.dtype)
-    whole[where] = values
+def scattered(shape: Any, *pieces: tuple[Any, Any]) -> Any:
+    """An array of zeros with these pieces in it, each an index and the values there."""
+    xp = library([values for _, values in pieces])
+    whole = xp.zeros(shape, pieces[0][1].dtype)
+    for where, values in pieces:
+        if xp is np:
+            whole[where] = values
+        else:
+            whole = whole.at[where].set(values)
     return whole
 
 

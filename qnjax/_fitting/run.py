@@ -103,7 +103,11 @@ def _from_the_start(problem: Problem, leaves: list[Array]) -> Any:
 
 
 def _with_errors(objective: Any, facts: Facts, result: Any) -> Solved:
-    bare, x, local = _bare(result), result.state.x, Local(objective.without_intervals(), result.x)
+    bare, x, local = (
+        _bare(result),
+        result.state.x,
+        Local(objective.without_intervals(), result.state.x),
+    )
     if isinstance(objective, Likelihood):
         found = _step(likelihood.with_errors, local.at(x), bare, local.hessians(x))
     elif isinstance(objective, Joint):
@@ -194,14 +198,14 @@ def target(problem: Problem, facts: Facts, found: Solved) -> intervals.Target:
     found, objective = found._replace(result=_bare(found.result)), problem.objective
     if not links.functions(objective):
         return _step(intervals.target, facts, found, shared=True)
-    local = Local(objective, found.result.x).at(found.result.state.x)
+    local = Local(objective, found.result.state.x).at(found.result.state.x)
     return _step(intervals.target, facts, found, local)
 
 
 def _fit(problem: Problem, leaves: list[Array]) -> Fit:
     (problem, facts, found), ends = solved(problem, leaves), None
     if facts.levels:
-        ends = intervals.find(problem.objective, leaves, target(problem, facts, found))
+        ends = intervals.find(problem.objective, target(problem, facts, found))
     bare = found._replace(result=_bare(found.result))
     return replaced(_step(assembly.fit, facts, bare, ends, shared=True), result=found.result)
 

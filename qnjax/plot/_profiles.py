@@ -60,18 +60,17 @@ def profile(
             f"`axes` must have one for each of the {len(names)} names, not {len(axes)}."
         )
     for ax, name, k in zip(axes, names, numbers, strict=True):
-        ends, centre, unit = slices.ends(target, k), slices.x[k], slices.variance(k) / 2
-        reach = centre + (1 + _MARGIN) * (slices.drawn(target, k, ends) - centre)
-        low, high = np.clip(reach, target.lower[k], target.upper[k])
-        values = np.linspace(low, high, points)
-        heights, limit = np.full(points, np.nan), target.rises[k] / unit
-        for i, _, rise in slices.held(target, k, values):
-            heights[i] = rise / unit
+        centre, rise, unit = slices.x[k], target.rises[k], slices.variance(k) / 2
+        (ends, drawn), limit = slices.ends(target, k, rise), rise / unit
+        low, high = np.clip(drawn + _MARGIN * (drawn - centre), target.lower[k], target.upper[k])
+        wanted = np.interp(np.linspace(-1, 1, points), [-1, 0, 1], [low, centre, high])
+        found = (slices.toward(target, k, value, 3 * rise) for value in wanted)
+        values, heights = np.array([(there.x[k], risen / unit) for there, risen in found]).T
         ax.plot(values, heights, "C0", label="profile")
         ax.plot(values, ((values - centre) / slices.errors[k]) ** 2, "C1--", label="parabola")
         ax.axhline(limit, label=percent(1 - level), **RULE)
         ax.vlines(ends[np.isfinite(ends)], 0, limit, **RULE)
-        ax.set(xlabel=name, ylim=(min(0, np.nanmin(heights, initial=0)), 2 * limit))
+        ax.set(xlabel=name, ylim=(np.nanmin(heights, initial=0), 2 * limit))
         thin_ticks(ax)
     axes[0].set(ylabel="−2 Δ log L")
     axes[0].legend(loc="upper center", fontsize="small")
@@ -108,9 +107,8 @@ def contour(
         raise ValueError("A contour is the likelihood's own, and cannot go with errors='sandwich'.")
     ax = ax or pyplot.subplots(layout="constrained")[1]
     for number, level in enumerate(levels):
-        values, edges = slices.contour(level, a, b, points)
-        edges = np.where(np.isfinite(edges), edges, np.nan)
-        around = (np.r_[low, high[::-1], low[0]] for low, high in ((values, values), edges.T))
+        values, low, high = slices.contour(level, a, b, points).T
+        around = np.r_[values, values[::-1], values[0]], np.r_[low, high[::-1], low[0]]
         ax.plot(*around, f"C{number}", label=percent(1 - level))
     ax.plot(slices.x[a], slices.x[b], "k+", label="estimate")
     ax.set(xlabel=x, ylabel=y)

@@ -1,15 +1,13 @@
-"""A fit solved again with one parameter held, for the pictures of profiles and contours."""
+"""The searches of `intervals`, stopped at given values, for the pictures of profiles and contours."""
 
 import dataclasses
 import functools
 import inspect
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from qnjax._domains.box import Box
 from qnjax._drivers.eager.outline import replaced
 from qnjax._fitting import problem, run
 from qnjax._fitting.curve_fit import curve_fit
@@ -18,8 +16,7 @@ from qnjax._fitting.likelihood import mle
 from qnjax._fitting.naming import labels
 from qnjax._fitting.output import assembly
 from qnjax._fitting.uncertainty import intervals
-from qnjax._fitting.uncertainty.intervals import Target
-from qnjax._reports.reporter import Reporter
+from qnjax._fitting.uncertainty.intervals import Found, Target
 
 # An end that is infinite is drawn this many of the parabola's half-widths from the estimate.
 REACH = 5
@@ -49,8 +46,9 @@ class Slices:
 
     def __init__(self, call: Any) -> None:
         prepared = _setup(call).prepared
-        self._leaves = prepared.start.leaves
-        self._problem, self._facts, self._solved = run.solved(prepared.problem, self._leaves)
+        self._problem, self._facts, self._solved = run.solved(
+            prepared.problem, prepared.start.leaves
+        )
         solved = self._solved
         self.fit = fit = assembly.fit(self._facts, solved)
         if not fit.success:
@@ -78,57 +76,50 @@ class Slices:
             return float(self._solved.noise) ** 2
         return float(self.errors[k] ** 2 / np.sum(np.square(self._solved.bread)[:, k]))
 
-    def ends(self, target: Target, k: int) -> np.ndarray:
-        one = target._replace(wanted=target.wanted[[k]], rises=target.rises[[k]])
-        return np.concatenate(intervals.find(self._problem.objective, self._leaves, one)[:2])
+    def _searched(self, target: Target, k: int, rise: float) -> Found:
+        one = target._replace(wanted=target.wanted[[k]], rises=np.array([rise], self.x.dtype))
+        return jax.device_get(intervals.searched(self._problem.objective, one))
 
-    def drawn(self, target: Target, k: int, ends: np.ndarray) -> np.ndarray:
-        """The ends, with a finite stand-in for any other."""
-        return np.where(
-            np.isfinite(ends), ends, self.x[k] + np.array([-1, 1]) * REACH * target.widths[k]
-        )
+    def ends(self, target: Target, k: int, rise: float) -> tuple[np.ndarray, np.ndarray]:
+        """Those for this rise of f, and the same with a finite stand-in for any other."""
+        ends, reach = self._searched(target, k, rise).value, REACH * target.widths[k]
+        return ends, np.where(np.isfinite(ends), ends, self.x[k] + [-reach, reach])
 
-    def held(
-        self, target: Target, k: int, values: np.ndarray
-    ) -> Iterator[tuple[int, Target, float]]:
-        """For each value, its index, the best point with parameter k there, and the rise of f.
+    def toward(self, target: Target, k: int, value: float, rise: float) -> tuple[Target, float]:
+        """The best point with parameter k held at this value, and the rise of f there.
 
-        It walks out from the estimate, and starts each solve where the last one ended.
+        It falls short of the value if f has the given `rise` before, or the domain ends.
         """
-        layout, order = self._problem.layout, np.argsort(np.abs(values - self.x[k]))
-        plain = self._problem.replanned(starts=0, warm=False, reporter=Reporter())
-        for side in (values[order] < self.x[k], values[order] >= self.x[k]):
-            x, n = target.x, len(self.x)
-            for i in order[side]:
-                held = np.arange(len(x)) == k
-                start, low, high = (
-                    np.where(held, values[i], a).astype(x.dtype) for a in (x, *target[1:3])
-                )
-                box = Box(tuple(layout.parts(low[:n])), tuple(layout.parts(high[:n])))
-                problem = replaced(plain, domain=box, state=None)
-                result = run.minimized(problem, layout.unpack(start[:n]))
-                rise = float(result.fun - self._solved.result.fun)
-                # Constraints may leave no point with this value.
-                if not np.isfinite(rise) or hasattr(result, "violation") and not result.success:
-                    rise = np.nan
-                else:  # The slack of an inequality is left for the search to find.
-                    x = np.append(result.state.x, np.minimum(high[n:], 1))
-                yield i, target._replace(x=x, lower=low, upper=high), rise
 
-    def contour(self, level: float, a: int, b: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """Values of a, and for each the two of b at which the region ends."""
+        def between(low: float, high: float) -> Target:
+            held = np.arange(len(target.x)) == k
+            box = (
+                np.where(held, a, b).astype(b.dtype)
+                for a, b in zip((low, high), target[1:3], strict=True)
+            )
+            return Target(target.x, *box, *target[3:])  # type: ignore[call-arg]
+
+        found, side = (
+            self._searched(between(*sorted([value, self.x[k]])), k, rise),
+            int(value > self.x[k]),
+        )
+        point = found.point[side]
+        return between(point[k], point[k])._replace(x=point), rise * found.height[side]
+
+    def contour(self, level: float, a: int, b: int, count: int) -> np.ndarray:
+        """Rows of a value of a, and the two of b at which the region ends there."""
         # Half of χ²'s quantile for two degrees of freedom, or F's own.
         half, target = -np.log1p(-level), self.target(level)
         if not self._facts.absolute and (dof := int(self.fit.dof)) > 0:
             half = dof / 2 * np.expm1(2 * half / dof)
-        target = target._replace(rises=np.full_like(target.rises, half * self.variance(a)))
-        low, high = self.drawn(target, a, self.ends(target, a))
-        # They crowd toward the tips, where the contour turns.
-        values = low + (high - low) * (1 - np.cos(np.linspace(0, np.pi, count))) / 2
-        edges = np.full((count, 2), np.nan)
-        for i, there, rise in self.held(target, a, values):
-            if (left := float(target.rises[b]) - rise) > TIP * target.rises[b]:
-                edges[i] = self.ends(there._replace(rises=np.full_like(target.rises, left)), b)
-            elif np.isfinite(rise):
-                edges[i] = there.x[b]
-        return values, edges
+        rise, rows = half * self.variance(a), []
+        # The values crowd toward the tips, where the contour turns.
+        for value in np.interp(
+            np.cos(np.linspace(np.pi, 0, count)), [-1, 1], self.ends(target, a, rise)[1]
+        ):
+            there, risen = self.toward(target, a, value, 2 * rise)
+            tip = rise - risen < TIP * rise
+            rows.append(
+                [there.x[a], *(there.x[[b, b]] if tip else self.ends(there, b, rise - risen)[0])]
+            )
+        return np.array(rows)

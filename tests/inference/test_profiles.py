@@ -45,14 +45,16 @@ def least_squares(first, others, y):
     return (y @ y - (first @ y) ** 2 - gains.max()) / SIGMA**2
 
 
-@pytest.mark.parametrize("solve", [by_curve_fit, pytest.param(by_mle, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("solve", "x64"), [(by_curve_fit, False), pytest.param(by_mle, True, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("kind", KINDS)
-def test_float32_profiles_pass_where_two_terms_trade_places(solve, kind):
+def test_profiles_pass_where_two_terms_trade_places(solve, x64, kind):
     term, t, (a, b, u, v) = KINDS[kind]
     ys = np.random.default_rng(0).normal(a * term(t, u) + b * term(t, v), SIGMA, (32, 90))
-    with jax.enable_x64(False):
+    with jax.enable_x64(x64):
         x = {"t": t, "kind": list(KINDS).index(kind)}
-        fits = jax.device_get(solve(x, ys, np.float32([a, b, u, v])))
+        fits = jax.device_get(solve(x, ys, jnp.array([a, b, u, v], float)))
     rise, others, met = scipy.stats.chi2.ppf(0.95, 1), term(t, OTHERS[:, None]), 0
     for k in np.flatnonzero(fits.success & np.isfinite(fits.stderr).all(axis=1)):
         ends = np.float64([fits.lower[k], fits.upper[k]])

@@ -94,7 +94,7 @@ class Indexer:
         if not known(fit._owners, index):  # The number of residuals cannot depend on a tracer.
             return part._with_residuals(None, _labels=named, _owners=None)
         # The points of the other curves get the owner −1.
-        owners = scattered(shape, picked.ravel(), np.arange(picked.size, dtype=np.int32) + 1)
+        owners = scattered(shape, (picked.ravel(), np.arange(picked.size, dtype=np.int32) + 1))
         owners, residuals = owners[np.asarray(fit._owners)] - 1, fit.result.residuals
         own = residuals.take(
             np.flatnonzero(owners >= 0), 0 if len(residuals) == len(owners) else -1

@@ -108,7 +108,7 @@ class Remaining(NamedTuple):
     def spread(self, values: Any) -> Any:
         """Values at the points that remain, with any further axes, among zeros for the others."""
         where = *[slice(None)] * self.axis, self.kept
-        return scattered(self.curve + values.shape[len(self.curve) :], where, values)
+        return scattered(self.curve + values.shape[len(self.curve) :], (where, values))
 
 
 def absent(omitted: Any, y: Any) -> Any:

@@ -56,6 +56,7 @@ class Found(NamedTuple):
     status: Array
     point: Array
     tangent: Array
+    height: Array
     lowest: Array
     lowest_x: Array
 
@@ -100,9 +101,12 @@ def target(facts: Facts, solved: Solved, linked: Any = None) -> Target:
 class Local:
     """The objective near a point. Only one that JAX cannot trace differs from point to point."""
 
-    def __init__(self, objective: Any, leaves: Any = None) -> None:
-        self._objective, self._size = objective, objective.layout.size
-        self._evaluate = Evaluator(objective, leaves) if objective.hosts else None
+    def __init__(self, objective: Any, z: Array) -> None:
+        self._objective, self._size, self._evaluate = objective, objective.layout.size, None
+        if objective.hosts:
+            self._evaluate = Evaluator(
+                objective, objective.layout.unpack(np.asarray(z)[: self._size])
+            )
 
     def at(self, z: Array) -> Any:
         return self._evaluate.at(z[: self._size]) if self._evaluate else self._objective
@@ -179,6 +183,7 @@ def _end(local: Local, target: Target, end: Array, loop: Callable = lax.while_lo
         state.status,
         state.trial,
         state.last.tangent / jnp.asarray(search.widths)[held],
+        state.last.height,
         state.lowest,
         state.lowest_x,
     )
@@ -189,7 +194,7 @@ def _every_end(target: Target) -> Array:
 
 
 def _searches(objective: Any, target: Target) -> Found:
-    local = Local(objective.rebased(target.x[: objective.layout.size]))
+    local = Local(objective.rebased(target.x[: objective.layout.size]), target.x)
     return lax.map(functools.partial(_end, local, target), _every_end(target))
 
 
@@ -287,10 +292,17 @@ def _find(objective: Any, target: Target) -> Ends:
 
 
 @standard_promotion()
-def find(objective: Any, leaves: list[Array], target: Target) -> Ends:
+def searched(objective: Any, target: Target) -> Found:
+    """The searches alone, with no derivatives."""
+    if not objective.hosts:
+        return compiled(_searches)(objective, target)
+    local = Local(objective, target.x)
+    every = [_end(local, target, end, python_loop) for end in _every_end(target)]
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *every)
+
+
+def find(objective: Any, target: Target) -> Ends:
     if not objective.hosts:
         return _find(objective, target)
-    local = Local(objective, leaves)
-    every = [_end(local, target, end, python_loop) for end in _every_end(target)]
-    found = jax.tree.map(lambda *parts: jnp.stack(parts), *every)
+    found = searched(objective, target)
     return _ends(found.value, found)

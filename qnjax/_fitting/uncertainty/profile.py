@@ -172,7 +172,9 @@ def _joined(search: Search, last: Station, here: Station) -> tuple[Station, Arra
     smooth &= abs(here.height - last.height - (last.slope + here.slope) * length / 2) <= 0.5
     half = length / 2
     midway = here.height - here.slope * half + here.curvature * half**2 / 2
-    smooth &= midway <= jnp.maximum(jnp.maximum(last.height, here.height), 1)
+    # Next to a pole the curvature is that of the valley's wall, unless x is exactly on its floor.
+    pole = jnp.any(rational & (divide(after, chord) < 0))
+    smooth &= pole | (midway <= jnp.maximum(jnp.maximum(last.height, here.height), 1))
     size = abs(search.length(sizes)) + (search.position(last.x) == 0)
     bend = jnp.where(rational, divide(1 - divide(after, chord), length), 0)
     return here._replace(bend=bend), smooth | (abs(length) <= STRAY**2 * size)
@@ -196,10 +198,11 @@ def _next_length(base: Station, reach: Scalar, slow: Array) -> Scalar:
     move = jnp.where(base.slope < -LEVEL, divide(-base.slope, abs(base.curvature), 1), base.move)
     move = jnp.where(slow, reach, jnp.clip(move, -reach, reach))
     # Close to a pole the others are hard to find, so a step goes halfway there or twice as far.
-    shares = -base.bend * move
-    share = jnp.max(jnp.where(shares < 2, shares, 0))
-    wanted = jnp.where(2 * reach * share > 3 * abs(move), 2, 0.5)
-    return jnp.where(share > 0.5, move * divide(wanted, share), move)
+    poles = divide(-jnp.sign(move), base.bend, jnp.inf)
+    pole = jnp.min(jnp.where(2 * poles > abs(move), poles, jnp.inf))
+    wanted = (2 * abs(move) > pole) | (base.slope * pole < 1 - base.height) & (move > 0)
+    over = wanted & (reach > (1 + STRAY) * pole)
+    return jnp.sign(move) * jnp.where(over, 2 * pole, jnp.minimum(abs(move), pole / 2))
 
 
 def _move_on(search: Search, state: State, here: Station, lost: Array, settled: Array) -> State:
