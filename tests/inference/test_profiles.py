@@ -1,6 +1,7 @@
 """Intervals of two like terms that can trade places, against profiles by linear least squares."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.stats

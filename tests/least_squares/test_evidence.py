@@ -145,6 +145,18 @@ def parabola(t, a, b, c):
     return a + b * t + c * t * t
 
 
+def test_a_saturation_curve_from_far_off_keeps_to_its_side_of_the_poles():
+    def saturation(x, top, half):
+        return top * x / (half + x)
+
+    rng, x = np.random.default_rng(0), np.geomspace(0.1, 30, 12)
+    top, half = 10 ** rng.uniform([-2, -0.5], [3, 1], (200, 2)).T
+    y = top[:, None] * rng.normal(saturation(x, 1, half[:, None]), 0.03)
+    least = qnjax.curve_fit(saturation, x, y, [top, half]).chi2
+    for start in ([top**0, half**0], [top / 100, 100 * half], [100 * top, half / 100]):
+        assert_allclose(qnjax.curve_fit(saturation, x, y, start).chi2, least, rtol=1e-6)
+
+
 def test_a_parameter_that_runs_away_has_no_error_bar():
     def saturation(t, top, rate):
         return top * (1 - jnp.exp(-rate * t))

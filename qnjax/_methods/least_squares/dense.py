@@ -192,7 +192,7 @@ def _reshape_region(
         lambda: state.scales,
     )
     state = state._replace(scales=scales)
-    axes, effect = region.axes(model, state.sizes)
+    axes, effect = region.axes(model, state.sizes, fresh)
 
     # The axes have moved with x. The radius keeps its length along the last step.
     stretch = jnp.where(judged.outcome.accepted, divide(norm(s / axes), judged.travel, 1), 1)

@@ -42,14 +42,17 @@ def guess_scales(model: Linearization, earlier: Array, eps: float) -> Array:
     return jnp.where(zero, reach, size)
 
 
-def axes(model: Linearization, sizes: Array) -> tuple[Array, Scalar]:
+def axes(model: Linearization, sizes: Array, fresh: Array) -> tuple[Array, Scalar]:
     """The axes of the region, and the largest effect that a variable has on the residuals.
 
-    Moré makes each axis 1/‖Jᵢ‖. That lets a variable with little effect jump to where it has none:
-    from a start of ones it lost 20 of 50 decays and peaks of random height, and axes that are the
-    variables' sizes lost 2. Those are slow to move a variable that is small by chance, so an axis
-    here lies an eighth of the way from the second to the first, in logarithms.
+    Moré makes each axis 1/‖Jᵢ‖, which lets a variable with little effect jump to where it has none.
+    Axes that are the variables' sizes do not, but are slow to move one that is small by chance. So
+    an axis lies an eighth of the way from the second to the first, in logarithms.
     """
+    # A variable that has fallen far below its scale would else take the whole of each step, and
+    # run through zero while the others wait.
+    most = divide(vec.norm(model.columns * model.point.x), model.columns)
+    sizes = jnp.where(fresh | (most == 0), sizes, jnp.minimum(sizes, most))
     effect = model.columns * sizes
     largest = jnp.max(effect)
     share = jnp.maximum(divide(effect, largest, 1), FAINTEST)
