@@ -70,10 +70,8 @@ class Curve(Squares):
         y, sigma, weights = self.y, self.sigma, None
         used = jnp.ones(y.shape, bool) if self.omitted is None else ~(self.omitted | jnp.isnan(y))
         if self.correlated:
-            identity, own = (
-                jnp.eye(sigma.shape[-1], dtype=sigma.dtype),
-                used.reshape(sigma.shape[:-1]),
-            )
+            identity = jnp.eye(sigma.shape[-1], dtype=sigma.dtype)
+            own = used.reshape(sigma.shape[:-1])
             L = jnp.linalg.cholesky(jnp.where(own[..., None] & own[..., None, :], sigma, identity))
             weights = solve_triangular(L, jnp.broadcast_to(identity, L.shape), lower=True)
         elif sigma is not None:

@@ -78,10 +78,8 @@ def from_table(call: Call, model: Model, owners: np.ndarray) -> Curves:
         steps, lengths = np.arange(sizes[curves].max()), sizes[curves, None]
         rows = order[starts[curves, None] + np.minimum(steps, lengths - 1)]
         places = picked(np.arange(y.size).reshape(y.shape), rows) if others else rows
-        places, noise = (
-            np.where(np.expand_dims(steps < lengths, np.add(others, 1).tolist()), places, -1),
-            None,
-        )
+        inside, noise = np.expand_dims(steps < lengths, [k + 1 for k in others]), None
+        places = np.where(inside, places, -1)
         if sigma:
             pairs = rows[..., None], rows[:, None]
             own = sigma.values[pairs] if sigma.correlated else picked(sigma.values, rows)

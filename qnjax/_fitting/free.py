@@ -14,7 +14,7 @@ from qnjax._drivers.eager.outline import replaced
 from qnjax._fitting import data
 from qnjax._fitting.data import Shape
 from qnjax._fitting.fit import Fit
-from qnjax._fitting.naming import bounds
+from qnjax._fitting.naming import bounds, labels
 from qnjax._fitting.naming.groups import Labels
 from qnjax._fitting.output import report
 from qnjax._fitting.parameters import Names
@@ -57,6 +57,10 @@ class Free(NamedTuple):
     options: dict[str, Any]  # `lower` and `upper`.
     every: list[Any]  # As in `Lanes`: for the starts, the held, and each real part's bounds.
 
+    @property
+    def size(self) -> int:
+        return sum(map(labels.size, self.starts))
+
 
 def read(
     names: Names,
@@ -98,12 +102,12 @@ class Setup(NamedTuple):
     own: Sequence[Any] = ()  # The arrays that differ from curve to curve, for `solve_lanes`.
 
     def finished(
-        self, raw: Fit, derived: Any, labels: Labels | None = None, verbose: int = 0
+        self, raw: Fit, derived: Any, named: Labels | None = None, verbose: int = 0
     ) -> Fit:
         """The fit for the user, with a warning if it is known to be only a local minimum."""
         fit = replaced(raw, result=self.prepared.assemble(raw.result))
-        if labels and (np.shape(fit.success) or fit._names.stack) == (len(labels.values),):
-            fit = replaced(fit, _labels=labels)
+        if named and (np.shape(fit.success) or fit._names.stack) == (len(named.values),):
+            fit = replaced(fit, _labels=named)
         if derived:
             found = fit.derive(functools.partial(levels.quantities, derived))
             fit = replaced(fit, _derived=found, _quantities=tuple(derived))

@@ -102,13 +102,12 @@ class Model(NamedTuple):
 
         def of_types(inspect: Callable, x: Any, types: list[Any]) -> Shapes:
             found = inspect(x, types)
-            batch, pairs = (
-                data.batch_of(shape, found.output.shape),
-                zip(self.starts, types, strict=True),
+            batch = data.batch_of(shape, found.output.shape)
+            odd = (
+                a.shape not in (p.shape, batch + p.shape)
+                for a, p in zip(self.starts, types, strict=True)
             )
-            if self.names.keywords and any(
-                a.shape not in (p.shape, batch + p.shape) for a, p in pairs
-            ):
+            if self.names.keywords and any(odd):
                 raise ValueError(f"The arrays of `p0` do not suit a stack of shape {batch}.")
             return found
 

@@ -17,7 +17,7 @@ from qnjax._fitting.free import Lanes, Setup, lanes
 from qnjax._fitting.inputs import Call, Model, Shapes, Stack
 from qnjax._fitting.joint import model as joining
 from qnjax._fitting.joint.objective import Joint
-from qnjax._fitting.naming import bounds, groups, labels
+from qnjax._fitting.naming import bounds, groups
 from qnjax._fitting.parameters import Names
 from qnjax._fitting.points import gaps, orthogonal, xdata
 from qnjax._fitting.uncertainty import levels, sandwich
@@ -123,7 +123,7 @@ def read(call: Call) -> Fits:
         starts = list(map(bounds.inside, *box))
     model = Model(function, names, starts, given.get("has_aux", False), p0)
 
-    # One of these two is `None`.
+    # The curves have points of their own, or else they are one stack.
     own: Any = (
         curves.from_lists(call, model)
         if call.groups is None
@@ -150,7 +150,7 @@ def read(call: Call) -> Fits:
         states = [lanes(a, a.shape[rank:], batch, a.dtype, "`state`") for a in leaves]
         given["state"] = tree.unflatten([a.one for a in states])
         params.every.extend(a.every for a in states)
-    stacks = [stack] if stack else own.in_stacks(sum(map(labels.size, params.starts)))
+    stacks = [stack] if stack else own.in_stacks(params.size)
     setups = [_setup(call, given | params.options, model, found, params, a) for a in stacks]
     return Fits(setups, stacks, batch, named, own, verbose)
 
@@ -159,16 +159,12 @@ def _setup(
     call: Call, given: dict[str, Any], model: Model, found: Shapes, params: free.Free, stack: Stack
 ) -> Setup:
     _check_pairs(call, given, stack)
-    names, real, loss, (form, y, noise, shifts, omitted, *_) = (
-        model.names,
-        found.real,
-        call.loss,
-        stack,
-    )
+    names, real, loss = model.names, found.real, call.loss
+    form, y, noise, shifts, omitted, *_ = stack
     poisson = not callable(loss) and choice("loss", loss, (*losses.NAMES, "poisson")) == "poisson"
     derived = levels.read_derived(call.derived, names)
     x, absent = found.typed(form).x, gaps.absent(omitted, y)
-    rank, unknowns = y.ndim - found.output.ndim, sum(map(labels.size, params.starts))
+    rank, unknowns = y.ndim - found.output.ndim, params.size
     batch, curve, remaining = y.shape[:rank], y.shape[rank:], None
     _check_enough(y, curve, absent, unknowns)
     arrays.check_precision(y, "ydata", real)

@@ -63,15 +63,18 @@ def _counted(problem: Problem) -> tuple[Problem, Facts]:
         bare = without_functions(objective)
         arguments, fields, points, lacking = _step(Curve.weighed, bare, function.arguments)
         objective = replaced(objective, function=replaced(function, arguments=arguments), **fields)
-    static = (
+    facts = Facts(
+        points,
+        lacking,
+        function.arguments[: len(objective.names.held)],
+        problem.domain,
+        objective.levels,
         objective.names,
         objective.misfit,
         objective.absolute,
         objective.sandwich,
         objective.eps,
     )
-    held = function.arguments[: len(objective.names.held)]
-    facts = Facts(points, lacking, held, problem.domain, objective.levels, *static)
     return replaced(problem, objective=objective), facts
 
 
@@ -103,11 +106,8 @@ def _from_the_start(problem: Problem, leaves: list[Array]) -> Any:
 
 
 def _with_errors(objective: Any, facts: Facts, result: Any) -> Solved:
-    bare, x, local = (
-        _bare(result),
-        result.state.x,
-        Local(objective.without_intervals(), result.state.x),
-    )
+    bare, x = _bare(result), result.state.x
+    local = Local(objective.without_intervals(), x)
     if isinstance(objective, Likelihood):
         found = _step(likelihood.with_errors, local.at(x), bare, local.hessians(x))
     elif isinstance(objective, Joint):

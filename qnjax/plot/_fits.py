@@ -156,10 +156,8 @@ def fit(
         fitted, errors = at_points = _curve(curve, form.x, fit)
         leaf = form.leaves[read[0]] if len(read) == 1 else np.zeros(0)
         if np.isrealobj(leaf) and leaf.size == len(y) == max(leaf.shape):
-            places, name = (
-                np.ravel(leaf),
-                form.names[read[0]].removeprefix("xdata").strip("[']") or "x",
-            )
+            name = form.names[read[0]].removeprefix("xdata").strip("[']") or "x"
+            places = np.ravel(leaf)
             grid, values, errors = _along(curve, form, read[0], fit, at_points)
         else:
             places = grid = np.arange(len(y))

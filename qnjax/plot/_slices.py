@@ -1,8 +1,9 @@
-"""The searches of `intervals`, stopped at given values, for the pictures of profiles and contours."""
+"""The searches for intervals, stopped at given values, for pictures of profiles and contours."""
 
 import dataclasses
 import functools
 import inspect
+import itertools
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ from qnjax._fitting.likelihood import mle
 from qnjax._fitting.naming import labels
 from qnjax._fitting.output import assembly
 from qnjax._fitting.uncertainty import intervals
-from qnjax._fitting.uncertainty.intervals import Found, Target
+from qnjax._fitting.uncertainty.intervals import Target
 
 # An end that is infinite is drawn this many of the parabola's half-widths from the estimate.
 REACH = 5
@@ -45,16 +46,12 @@ class Slices:
     """The fit that a `functools.partial` makes, with its free parameters by number."""
 
     def __init__(self, call: Any) -> None:
-        prepared = _setup(call).prepared
-        self._problem, self._facts, self._solved = run.solved(
-            prepared.problem, prepared.start.leaves
-        )
-        solved = self._solved
-        self.fit = fit = assembly.fit(self._facts, solved)
+        whole, start, _ = _setup(call).prepared
+        self._problem, self._facts, solved = run.solved(whole, start.leaves)
+        self._solved, self.fit = solved, (fit := assembly.fit(self._facts, solved))
         if not fit.success:
             raise ValueError(f"The fit failed, so it has no profile. {fit.result.message}")
-        free = self._facts.levels.free
-        self.names = [name for name, flag in zip(fit.names, free, strict=True) if flag]
+        self.names = list(itertools.compress(fit.names, self._facts.levels.free))
         self.x, self.errors = np.asarray(solved.result.state.x), np.asarray(solved.errors)
 
     def number(self, name: str) -> int:
@@ -76,7 +73,7 @@ class Slices:
             return float(self._solved.noise) ** 2
         return float(self.errors[k] ** 2 / np.sum(np.square(self._solved.bread)[:, k]))
 
-    def _searched(self, target: Target, k: int, rise: float) -> Found:
+    def _searched(self, target: Target, k: int, rise: float) -> Any:
         one = target._replace(wanted=target.wanted[[k]], rises=np.array([rise], self.x.dtype))
         return jax.device_get(intervals.searched(self._problem.objective, one))
 
@@ -92,17 +89,12 @@ class Slices:
         """
 
         def between(low: float, high: float) -> Target:
-            held = np.arange(len(target.x)) == k
-            box = (
-                np.where(held, a, b).astype(b.dtype)
-                for a, b in zip((low, high), target[1:3], strict=True)
-            )
-            return Target(target.x, *box, *target[3:])  # type: ignore[call-arg]
+            lower, upper = target.lower.copy(), target.upper.copy()
+            lower[k], upper[k] = low, high
+            return target._replace(lower=lower, upper=upper)
 
-        found, side = (
-            self._searched(between(*sorted([value, self.x[k]])), k, rise),
-            int(value > self.x[k]),
-        )
+        side = int(value > self.x[k])
+        found = self._searched(between(*sorted([value, self.x[k]])), k, rise)
         point = found.point[side]
         return between(point[k], point[k])._replace(x=point), rise * found.height[side]
 
@@ -114,12 +106,10 @@ class Slices:
             half = dof / 2 * np.expm1(2 * half / dof)
         rise, rows = half * self.variance(a), []
         # The values crowd toward the tips, where the contour turns.
-        for value in np.interp(
-            np.cos(np.linspace(np.pi, 0, count)), [-1, 1], self.ends(target, a, rise)[1]
-        ):
+        shares = np.cos(np.linspace(np.pi, 0, count))
+        for value in np.interp(shares, [-1, 1], self.ends(target, a, rise)[1]):
             there, risen = self.toward(target, a, value, 2 * rise)
-            tip = rise - risen < TIP * rise
-            rows.append(
-                [there.x[a], *(there.x[[b, b]] if tip else self.ends(there, b, rise - risen)[0])]
-            )
+            left = rise - risen
+            edges = there.x[[b, b]] if left < TIP * rise else self.ends(there, b, left)[0]
+            rows.append([there.x[a], *edges])
         return np.array(rows)

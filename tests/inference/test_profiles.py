@@ -66,3 +66,20 @@ def test_profiles_pass_where_two_terms_trade_places(solve, x64, kind):
             height = (least_squares(term(t, end), others, ys[k]) - fits.chi2[k]) / rise
             assert height > 0.97
     assert met > 4
+
+
+def test_a_profile_passes_zero_where_a_component_may_be_absent():
+    t = np.linspace(-3, 3, 41)
+    y, X = 1 + 0.02 * np.exp(-(t**2)) + 0.1 * np.cos(20 * t), np.vander(t, 2)
+
+    def peak(t, height, width, slope, floor):
+        return height * jnp.exp(-((t / width) ** 2)) + slope * t + floor
+
+    # By symmetry the slope stays at zero, but for round-off.
+    bounds = {"width": (1.5, 2)}
+    fit = qnjax.curve_fit(peak, t, y, [1, 2, 1, 1], 0.1, True, bounds=bounds, intervals=0.95)
+    for end in (fit.lower[0], fit.upper[0]):
+        rest = y - end * np.exp(-((t / np.linspace(1.5, 2, 500)[:, None]) ** 2))
+        rise = np.linalg.lstsq(X, rest.T)[1].min() / 0.01 - fit.chi2
+        assert np.isclose(rise, scipy.stats.chi2.ppf(0.95, 1), rtol=1e-3)
+    assert fit.lower[0] < 0 < fit.upper[0]

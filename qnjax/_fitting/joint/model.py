@@ -106,10 +106,10 @@ def joined(
     leaves, tree = jax.tree.flatten([dict(zip(f.data, f.arrays, strict=True)) for f in forms])
     types = [jax.ShapeDtypeStruct(a.shape, data.kind(a, found.real)) for a in starts]
     # Only where the points' axes come first do they go on from those of the curves.
-    places = (
-        found.axes and whole.x and tuple(0 if a == 0 else None for a in found.axes * len(kinds))
+    places = tuple(0 if a == 0 else None for a in (found.axes or ()) * len(kinds))
+    found = Shapes(
+        types, y, found.jaxpr, None, found.real, range(len(leaves)), (), places if whole.x else ()
     )
-    found = Shapes(types, y, found.jaxpr, None, found.real, range(len(leaves)), (), places or None)
     omitted = None if whole.omitted is None else np.zeros(y.shape, bool)
     sigma = whole.sigma and whole.sigma._replace(shape=whole.sigma.values.shape)
     stack = Stack(Form(tree, leaves, [], []), y, sigma, shifts, omitted)

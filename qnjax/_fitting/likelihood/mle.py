@@ -96,7 +96,7 @@ def read(call: Call) -> Setup:
         raise TypeError(f"`nll` must be a function of the parameters, not {type(nll).__name__}.")
     if p0 is None:
         raise TypeError("mle needs a start, `p0`, such as a dict from names to numbers.")
-    checks.check_names("mle", options, [*Options.__annotations__, *vars(call)])
+    checks.check_names("mle", options, [*Options.__annotations__, *vars(call).keys() - {"options"}])
     names, starts = parameters.read_tree(p0, _is_array)
     parameters.check_starts(names, starts)
     real = parameters.precision(jax.tree.leaves(p0))

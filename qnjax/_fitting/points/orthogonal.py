@@ -44,13 +44,10 @@ class Shifts(NamedTuple):
         """`shifts` has an axis for the coordinates of a point, and then those of the curve."""
         (leaves, tree), end, rank = flatten(x), 0, shifts.ndim - 1
         for k, axis in self.axes.items():
-            move, axes = (
-                library(leaves[k], shifts).moveaxis,
-                (range(axis, axis + rank), range(-rank, 0)),
-            )
-            a = move(leaves[k], *axes)
+            move, points = library(leaves[k], shifts).moveaxis, range(axis, axis + rank)
+            a = move(leaves[k], points, range(-rank, 0))
             own = shifts[end : (end := end + a.size // shifts[0].size)]
-            leaves[k] = move(a + own.reshape(a.shape), *axes[::-1])
+            leaves[k] = move(a + own.reshape(a.shape), range(-rank, 0), points)
         return tree.unflatten(leaves)
 
 
@@ -151,10 +148,9 @@ def mixes(model: Callable, shifts: Shifts, x: Any, sigma_x: Any) -> Any:
     moves = library(sigma_x).nan_to_num(moved * sigma_x)
     before, after = model(x), model(shifts.applied(x, moves))
     xp = library(before, after)
-    change, size = (
-        xp.nan_to_num(abs(a), posinf=0).max() for a in (~moved * (after - before), before)
-    )
-    return change > np.finfo(change.dtype).eps ** (1 - STEP) * size
+    change = xp.nan_to_num(abs(~moved * (after - before)), posinf=0).max()
+    size = xp.nan_to_num(abs(before), posinf=0).max()
+    return change > np.finfo(change.dtype).eps ** 0.75 * size
 
 
 @standard_promotion()

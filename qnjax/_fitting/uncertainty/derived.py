@@ -47,10 +47,8 @@ def from_rows(vector: Any, like: list[Any]) -> list[Any]:
 @standard_promotion()
 def standard_errors(J: Matrix, errors: Array, covariance: Any) -> Array:
     """An output that moves with an undetermined parameter has an infinite error."""
-    endless, usable = (
-        jnp.any(~jnp.isfinite(errors) & (J != 0), axis=1),
-        jnp.isfinite(errors) & (errors > 0),
-    )
+    endless = jnp.any(~jnp.isfinite(errors) & (J != 0), axis=1)
+    usable = jnp.isfinite(errors) & (errors > 0)
     J, errors = jnp.where(usable, J, 0), jnp.where(usable, errors, 1)
     if isinstance(covariance, BlockCovariance):
         return jnp.where(endless, jnp.inf, root(jax.vmap(covariance.variance)(J)))

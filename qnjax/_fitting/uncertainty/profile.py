@@ -137,9 +137,8 @@ def start(search: Search, blank: Quadratic) -> State:
     x, zero, none = search.estimate, blank.fun, jnp.int32(0)
     last = Station(x, 0 * x, 0 * x, zero, zero, zero)
     status = first_true(RUNNING, (jnp.isinf(search.rise), LIMIT), (~(search.rise > 0), NOT_FOUND))
-    return State(
-        x, x, blank, none, none > 0, zero, last, zero, zero + 2, zero, zero, x, none, status
-    )
+    others = x, x, blank, none, jnp.bool(False), zero
+    return State(*others, last, zero, zero + 2, zero, zero, x, none, status)
 
 
 def _corrected(search: Search, x: Array, model: Quadratic, damping: Scalar) -> Station:
@@ -160,24 +159,25 @@ def _corrected(search: Search, x: Array, model: Quadratic, damping: Scalar) -> S
 
 def _joined(search: Search, last: Station, here: Station) -> tuple[Station, Array]:
     """`here` with its bend, and whether the profile from `last` to it is one smooth, low arc."""
-    chord = here.x - last.x
+    chord, units = here.x - last.x, search.units(here.x)
+    sizes = jnp.clip(abs(last.x) + abs(here.x), STRAY**2 * units, units)
     length = search.length(chord)
-    sizes = jnp.minimum(search.units(here.x), abs(last.x) + abs(here.x))
     before, after = last.tangent * length, here.tangent * length
     # The chord lies between the tangents or, for a ratio of lines, is their geometric mean.
-    rational = abs(divide(before, chord) * divide(after, chord) - 1) < 0.5
+    growth = divide(after, chord)
+    rational = abs(divide(before, chord) * growth - 1) < 0.5
     between = jnp.clip(chord, jnp.minimum(before, after), jnp.maximum(before, after))
     idle = (before == 0) & (after == 0)  # As is a derived quantity that only follows.
     smooth = jnp.all(rational | idle | (abs(chord - between) <= STRAY * sizes))
-    smooth &= abs(here.height - last.height - (last.slope + here.slope) * length / 2) <= 0.5
+
     half = length / 2
+    smooth &= abs(here.height - last.height - (last.slope + here.slope) * half) <= 0.5
     midway = here.height - here.slope * half + here.curvature * half**2 / 2
     # Next to a pole the curvature is that of the valley's wall, unless x is exactly on its floor.
-    pole = jnp.any(rational & (divide(after, chord) < 0))
+    pole = jnp.any(rational & (growth < 0))
     smooth &= pole | (midway <= jnp.maximum(jnp.maximum(last.height, here.height), 1))
-    size = abs(search.length(sizes)) + (search.position(last.x) == 0)
-    bend = jnp.where(rational, divide(1 - divide(after, chord), length), 0)
-    return here._replace(bend=bend), smooth | (abs(length) <= STRAY**2 * size)
+    short = abs(length) <= STRAY**2 * abs(search.length(sizes))
+    return here._replace(bend=jnp.where(rational, divide(1 - growth, length), 0)), smooth | short
 
 
 def _predicted(search: Search, base: Station, length: Scalar, margin: float) -> Array:

@@ -17,6 +17,7 @@ SHRINK, GROW = 0.25, 2.0
 FIRST = 0.25
 NEARBY = 0.01  # The radius of a restart: far above round-off, yet near enough for the model.
 REDUNDANT = 0.125  # Shortens the axis of a variable that only repeats the effect of others.
+FAINT = 0.3  # Terms under this share of the residuals are far smaller than the data.
 FAINTEST = 1e-12  # A smaller share of the largest effect on the residuals counts as this.
 # A variable at zero may change the residuals by this many times as much as the model's own step.
 REACH = 10
@@ -49,10 +50,11 @@ def axes(model: Linearization, sizes: Array, fresh: Array) -> tuple[Array, Scala
     Axes that are the variables' sizes do not, but are slow to move one that is small by chance. So
     an axis lies an eighth of the way from the second to the first, in logarithms.
     """
-    # A variable that has fallen far below its scale would else take the whole of each step, and
-    # run through zero while the others wait.
-    most = divide(vec.norm(model.columns * model.point.x), model.columns)
-    sizes = jnp.where(fresh | (most == 0), sizes, jnp.minimum(sizes, most))
+    # While the model is far smaller than the data, a variable that has fallen below its scale would
+    # take the whole of each step, and run through zero before an amplitude has grown.
+    terms = vec.norm(model.columns * model.point.x)
+    faint = ~fresh & (terms > 0) & (terms < FAINT * jnp.sqrt(2 * model.point.fun))
+    sizes = jnp.where(faint, jnp.minimum(sizes, divide(terms, model.columns, jnp.inf)), sizes)
     effect = model.columns * sizes
     largest = jnp.max(effect)
     share = jnp.maximum(divide(effect, largest, 1), FAINTEST)
