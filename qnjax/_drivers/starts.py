@@ -16,6 +16,7 @@ from qnjax._vectors import Vector
 # The spread of log₁₀ of a variable's size. Two thirds of the points lie within a factor of 18 of
 # the start, and the more there are, the further some reach.
 DECADES = 1.25
+TAIL = 1e-6  # The share of that distribution which is cut off at each end.
 # Two solves have reached the same value if they differ by ε to this power of it.
 SAME_VALUE = 0.55
 # A value counts as zero if a move of ε to this power of each variable could take it there.
@@ -28,7 +29,7 @@ def _cube(count: int, n: int) -> tuple[np.ndarray, np.ndarray]:
 
     sobol = qmc.Sobol(min(n, qmc.Sobol.MAXDIM), seed=0)
     u = sobol.random_base2(max(count - 1, 0).bit_length())[:count, np.arange(n) % sobol.d]
-    exponent = DECADES * norm.ppf(np.clip(2 * u % 1, 1e-6, 1 - 1e-6))
+    exponent = DECADES * norm.ppf(np.clip(2 * u % 1, TAIL, 1 - TAIL))
     return u, np.where(u < 0.5, 1, -1) * 10**exponent
 
 
