@@ -48,10 +48,10 @@ def solver(method):
     return jax.jit(lambda x0, *args: qnjax.root(equations, x0, args, method))
 
 
-def draws(name, n, dtype):
+def draws(name, n, dtype, count=DRAWS):
     """The unknowns, the equations, both or neither are mixed. The root may lie far from zero."""
     rng = np.random.default_rng(list(KINDS).index(name))
-    for k in range(DRAWS):
+    for k in range(count):
         unit, weight = 10 ** rng.uniform(-5, 5, (2, n))
         centre = rng.choice([1, 10, 100]) * rng.normal(size=n)
         turns = np.linalg.qr(rng.normal(size=(2, n, n))).Q
@@ -79,3 +79,10 @@ def test_every_success_is_a_root(method, n, dtype):
     # Beside a multiple root J is nearly singular, so only exact steps in float64 must show one.
     exact = method in (None, "newton") and dtype == "float64"
     assert not set(missed) - (set() if exact else {"double", "triple"})
+
+
+@pytest.mark.parametrize("method", ["newton", "broyden"])
+def test_a_wave_has_no_root_where_it_is_all_round_off(method):
+    """Now and then a restart throws x so far that an ulp of float32 is much of a period."""
+    for start, *others in draws("wave", 3, "float32", 1000):
+        assert not solver(method)(start, list(KINDS).index("wave"), *others).success

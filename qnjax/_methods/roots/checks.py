@@ -84,12 +84,13 @@ def _returns(state: State, probed: Model, share: Array, eps: float) -> Array:
     return back & (here <= 2 * there) & (there < jnp.inf) & ~_is_flat(state, probed, eps)
 
 
-def _may_be_noise(state: State, eps: float) -> Array:
-    """Whether the residuals are small enough, and not only because x has run away."""
-    model, F = state.model, jnp.abs(state.model.point.jac)
-    fallen = (state.first_residuals >= criteria.FALL * F) | (model.round_off(eps) >= F)
-    stayed = jnp.all(jnp.abs(model.point.x) <= criteria.HUGE * model.scales)
-    return jnp.all(model.band(eps) >= F) & (stayed | jnp.all(fallen))
+def _has_run_away(state: State, eps: float) -> Array:
+    """Whether x has grown, and its round-off with it, while the residuals have hardly fallen."""
+    model, F, first = state.model, jnp.abs(state.model.point.jac), state.first_residuals
+    # An equation that was met at the start cannot fall, so those at round-off count together.
+    stuck = jnp.any((criteria.FALL * F > first) & (F > model.round_off(eps)))
+    stuck |= criteria.FALL * length(F / model.rows) > length(first / model.rows)
+    return stuck & jnp.any(jnp.abs(model.point.x) > criteria.MARGIN * model.scales)
 
 
 def _is_noisy(model: Model, behind: Model, eps: float) -> Array:
@@ -110,13 +111,15 @@ def examine(state: State, outcome: Outcome, probed: Model, eps: float) -> Findin
     # Steps that kept their length while the residuals sank have followed an asymptote.
     short = model.exact & (left <= SHORT) & ~state.approach.drifts
     ready = rounded & short & ~polishing
-    near = _may_be_noise(state, eps) & short & ~rounded & ~state.probed
+    away = _has_run_away(state, eps)
+    near = jnp.all(model.band(eps) >= jnp.abs(F)) & ~away & short & ~rounded & ~state.probed
 
     # Among noise, a least residual beside zero would pass for a double root.
     returned = _returns(state, probed, vec.either(rounded, MULTIPLE, SIMPLE, left), eps)
     at_start = jnp.all((x == state.start) & (F == 0))
     is_root = ready & (at_start | _has_contracted(state, outcome, eps))
-    is_root |= (purpose == RETURN) & returned
+    # A start beside a root has no residual to lose, and the first attempt finds that root.
+    is_root |= (purpose == RETURN) & returned & (~away | (state.attempt == 0))
     following = first_true(
         STEP,
         (~model.exact & (outcome.stale | rounded), REFRESH),

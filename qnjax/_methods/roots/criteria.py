@@ -25,7 +25,6 @@ SIMPLE, MULTIPLE = 0.25, 0.85
 MARGIN = 8  # One quantity is clearly above another by this factor.
 FALL = 100  # Residuals have truly fallen by this factor. Beside a pole they are round-off too.
 CONTRACTION = 0.1  # A step counts for `xtol` if it leaves this share of the norm. No pole's does.
-HUGE = 100  # A failed step of this many times the size of x is cut to a tenth, and not a half.
 
 
 def fine_sizes(x: Array, scales: Array, eps: float) -> Array:

@@ -17,7 +17,7 @@ from qnjax._methods.roots import attempts, base, criteria
 from qnjax._methods.roots.attempts import Attempt, Origin
 from qnjax._methods.roots.base import RootFamily
 from qnjax._methods.roots.checks import Finding, examine, observe, probe
-from qnjax._methods.roots.criteria import CONTRACTION, HUGE, length
+from qnjax._methods.roots.criteria import CONTRACTION, length
 from qnjax._methods.roots.model import Direction, Model, dogleg, inside
 from qnjax._methods.roots.state import BEGIN, NOISE, REFRESH, STEP, Approach, Outcome, State, Trial
 from qnjax._point import Point
@@ -27,6 +27,7 @@ Evaluation = TypeVar("Evaluation")
 
 # The shares of its promised gain that make a step acceptable, poor and good, as in MINPACK.
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.1, 0.5
+HUGE = 100  # A failed step of this many times the size of x is cut to a tenth, and not a half.
 
 
 def _judge(state: State, new: Model, undamped: Array, eps: float) -> tuple[State, Outcome]:
