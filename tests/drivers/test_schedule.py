@@ -93,6 +93,7 @@ def test_nested_vmap_takes_the_steps_of_the_plain_loop(method, name):
     assert_allclose(ours.x, plain.x, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_long_batch_takes_the_steps_of_short_ones():
     def solve(x):
         return qnjax.bfgs(OBJECTIVES["largest constant"][0], x, gtol=1e-6)

@@ -180,6 +180,7 @@ def test_a_buffer_may_be_refilled_once_the_call_has_returned():
     assert_allclose([plain, mapped], 2 * [[1, 2, 3]])
 
 
+@pytest.mark.slow
 def test_the_second_run_of_a_script_compiles_nothing(tmp_path):
     def run(goal):
         command = [sys.executable, Path(__file__).parents[1] / "scripts/persistent.py", tmp_path]

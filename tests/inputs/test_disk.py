@@ -63,6 +63,7 @@ def run(monkeypatch):
     return run
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_fill_the_cache_and_a_third_compiles_no_step(folder):
     def start():
         return subprocess.Popen([sys.executable, "-c", SCRIPT], stdout=subprocess.PIPE, text=True)

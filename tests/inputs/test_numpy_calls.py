@@ -216,6 +216,7 @@ def test_an_exception_keeps_its_type_in_a_large_system(kind):
 
 @pytest.mark.parametrize("used_before", [False, True])
 @pytest.mark.parametrize("wrap", ["plain", "jit", "inner jit", "float"])
+@pytest.mark.slow
 def test_an_array_that_is_closed_over_serves_both_precisions(wrap, used_before, monkeypatch):
     goal = GOAL.copy()
 

@@ -106,6 +106,7 @@ def test_undiscounted_values_exist_only_if_the_mean_reward_is_zero(n, dtype):
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("shape", [(40,), (300,), (900,), (60, 60)])
+@pytest.mark.slow
 def test_a_potential_that_is_free_to_shift(shape, dtype):
     def flows(u):
         steps = [jnp.pad(jnp.sinh(jnp.diff(u, axis=k)), sides) for k, sides in enumerate(padding)]
