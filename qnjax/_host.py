@@ -72,7 +72,8 @@ def pure_callback(function: Callable[..., Any], types: Any, *args: Any, **option
         return lax.bitcast_convert_type(a, kind.dtype) if is_wide(kind.dtype) else a
 
     def read(a: Array, kind: Any) -> np.ndarray:
-        return np.ascontiguousarray(a).view(kind.dtype).reshape(kind.shape)
+        dtype = kind.dtype  # Under `vmap` the shape may have more axes.
+        return np.ascontiguousarray(a).view(dtype)[..., 0] if is_wide(dtype) else np.asarray(a)
 
     def write(kind: Any, a: Any) -> np.ndarray:
         a = np.asarray(a, kind.dtype, order="C")

@@ -86,10 +86,10 @@ def _returns(state: State, probed: Model, share: Array, eps: float) -> Array:
 
 def _has_run_away(state: State, eps: float) -> Array:
     """Whether x has grown, and its round-off with it, while the residuals have hardly fallen."""
-    model, F, first = state.model, jnp.abs(state.model.point.jac), state.first_residuals
+    model, left, first = state.model, jnp.abs(state.model.point.jac), state.first_residuals
     # An equation that was met at the start cannot fall, so those at round-off count together.
-    stuck = jnp.any((criteria.FALL * F > first) & (F > model.round_off(eps)))
-    stuck |= criteria.FALL * length(F / model.rows) > length(first / model.rows)
+    stuck = jnp.any((criteria.FALL * left > first) & (left > model.round_off(eps)))
+    stuck |= criteria.FALL * length(left / model.rows) > length(first / model.rows)
     return stuck & jnp.any(jnp.abs(model.point.x) > criteria.MARGIN * model.scales)
 
 
