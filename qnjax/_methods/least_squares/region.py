@@ -17,7 +17,9 @@ SHRINK, GROW = 0.25, 2.0
 FIRST = 0.25
 NEARBY = 0.01  # The radius of a restart: far above round-off, yet near enough for the model.
 REDUNDANT = 0.125  # Shortens the axis of a variable that only repeats the effect of others.
-FAINT = 0.3  # Terms under this share of the residuals are far smaller than the data.
+# Terms between these shares of the residuals are far smaller than the data. Below that the fit is
+# only finding its order of magnitude, and no variable is held back.
+FAINT = 1e-4, 0.3
 FAINTEST = 1e-12  # A smaller share of the largest effect on the residuals counts as this.
 # A variable at zero may change the residuals by this many times as much as the model's own step.
 REACH = 10
@@ -53,7 +55,8 @@ def axes(model: Linearization, sizes: Array, fresh: Array) -> tuple[Array, Scala
     # While the model is far smaller than the data, a variable that has fallen below its scale would
     # take the whole of each step, and run through zero before an amplitude has grown.
     terms = vec.norm(model.columns * model.point.x)
-    faint = ~fresh & (terms > 0) & (terms < FAINT * jnp.sqrt(2 * model.point.fun))
+    fraction = divide(terms, jnp.sqrt(2 * model.point.fun))
+    faint = ~fresh & (FAINT[0] < fraction) & (fraction < FAINT[1])
     sizes = jnp.where(faint, jnp.minimum(sizes, divide(terms, model.columns, jnp.inf)), sizes)
     effect = model.columns * sizes
     largest = jnp.max(effect)
