@@ -85,6 +85,7 @@ def horizon(steps):
     family = Family(cost, sides, x0, -limits, limits)
     solvers = {
         "sqp": lambda: counted(plan(qnjax.sqp, x0, PARKED)),
+        "interior_point": lambda: counted(plan(qnjax.interior_point, x0, PARKED)),
         "lbfgs": lambda: counted(plan(qnjax.lbfgs, x0, PARKED)),
         "SLSQP": lambda: counted(family.slsqp(PARKED)),
         "IPOPT": by_ipopt(x0, limits),
@@ -93,7 +94,9 @@ def horizon(steps):
     for name, solve in solvers.items():
         (first, later), (x, nfev) = seconds(solve, 3), solve()
         value = family.value(x, PARKED)
-        print(f"  {name:6} {later:.3f} s, first {first:.1f} s, {nfev} evaluations, f = {value:.7f}")
+        print(
+            f"  {name:14} {later:.3f} s, first {first:.1f} s, {nfev} evaluations, f = {value:.7f}"
+        )
 
     for warm in (False, True):
         result, rng, work = plan(qnjax.sqp, x0, PARKED), np.random.default_rng(0), []

@@ -18,7 +18,7 @@ from qnjax._api.solvers import (
     sr1,
     steepest_descent,
 )
-from qnjax._api.sqp import sqp
+from qnjax._api.sqp import interior_point, sqp
 from qnjax._api.squares.solver import least_squares
 from qnjax._fitting.curve_fit import curve_fit
 from qnjax._fitting.fit import Fit
@@ -92,6 +92,7 @@ __all__ = [
     "root",
     "secant",
     "sqp",
+    "interior_point",
     "sr1",
     "steepest_descent",
     "updates",

@@ -25,6 +25,8 @@ MOVED = {
     "_curvature.family": f"{_MATRICES}.broyden",
     "_curvature.gauss_newton": "_methods.least_squares.gauss_newton",
     "_curvature.product": "_methods.constrained.product",
+    "_methods.constrained.large.method": "_methods.constrained.interior.pairs",
+    "_methods.constrained.large.model.pairs": "_methods.constrained.interior.pairs",
     "_objectives.constrained": "_methods.constrained.objective",
     "_reports.constrained": "_methods.constrained.result",
     "_solve.options": "_api.options",
@@ -46,7 +48,8 @@ def register() -> None:
     for (old, name), new in SPLIT.items():
         moved = getattr(importlib.import_module(f"qnjax.{new}"), name)
         setattr(importlib.import_module(f"qnjax.{old}"), name, moved)
-    for package in ("_curvature", "_solve", "_steps", "_steps.lines"):
+    large = "_methods.constrained.large"
+    for package in ("_curvature", "_solve", "_steps", "_steps.lines", large, f"{large}.model"):
         sys.modules[f"qnjax.{package}"] = types.ModuleType(f"qnjax.{package}")
     for old, new in MOVED.items():
         sys.modules[f"qnjax.{old}"] = importlib.import_module(f"qnjax.{new}")

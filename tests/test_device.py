@@ -184,7 +184,8 @@ def test_a_fixed_point():
 
 
 @pytest.mark.parametrize(
-    ("name", "dtype"), [("sqp", "float32"), ("sqp", "float64"), ("lbfgs", "float64")]
+    ("name", "dtype"),
+    [("sqp", "float32"), ("sqp", "float64"), ("lbfgs", "float64"), ("interior_point", "float32")],
 )
 def test_constraints(name, dtype):
     def solve(goal):

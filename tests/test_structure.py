@@ -11,7 +11,7 @@ MODULES = sorted(ROOT.rglob("*.py"))
 PLACES = """
     __init__ _old_paths numpyro plot optax scipy manifolds updates _fitting _api _drivers
     _derivatives _methods _verdict _reports _objectives _hessian _inputs _linear _domains
-    _status _point _packing _roundoff _scales _branches _formulas _vectors _platforms _host
+    _status _point _packing _parts _roundoff _scales _branches _formulas _vectors _platforms _host
 """.split()  # noqa: SIM905
 
 

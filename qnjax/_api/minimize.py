@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, KeysView, Mapping
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from qnjax._api.named import NAMES, choose
+from qnjax._api.named import CONSTRAINED, NAMES, choose
 from qnjax._api.options import MAXITER
 from qnjax._api.prepare import Prepared, prepare
 from qnjax._api.scipy import bounds as their_bounds
@@ -25,6 +25,7 @@ from qnjax._inputs.checks import scalar
 from qnjax._inputs.data.arrays import RoundingError
 from qnjax._inputs.tracing import array, as_arguments, is_data, pandas_hint
 from qnjax._inputs.variables import as_arrays
+from qnjax._methods.constrained.interior.objective import Barrier
 from qnjax._methods.constrained.sqp import Sqp
 from qnjax._reports.result import Result
 from qnjax._status import Status
@@ -60,15 +61,15 @@ def minimize(
         args: Further arguments of `fun` and `jac`. Anything but a tuple is one argument.
         method: `"BFGS"`, `"L-BFGS-B"`, `"SLSQP"` or the name of any qnjax solver, in any case. The
             default is SLSQP if there are constraints, L-BFGS-B if only bounds, and else BFGS.
-            SLSQP means `sqp` or, where the constraints are too large for that, `lbfgs`.
+            SLSQP means `sqp`, `interior_point` or `lbfgs`, whichever suits the problem.
         jac: A function, or `True` if `fun` returns `(value, gradient)`. Where SciPy would take
             finite differences, the gradient is automatic.
         hess: Refused.
         hessp: Refused.
         bounds: A `(min, max)` pair for each variable, with `None` for no bound, or SciPy's
             `Bounds`.
-        constraints: A dict, a `LinearConstraint` or a `NonlinearConstraint`, or a list of them, for
-            `sqp` or `lbfgs`. Their Jacobians are automatic.
+        constraints: A dict, a `LinearConstraint` or a `NonlinearConstraint`, or a list of them.
+            Their Jacobians are automatic.
         tol: The default of `gtol`; for L-BFGS-B of `ftol` too, and for SLSQP of `ftol` alone.
         callback: `callback(xk)` or `callback(intermediate_result)`, called after each step. To
             stop the solve, it raises `StopIteration`.
@@ -104,13 +105,15 @@ def solve(
     constraints, x0, given = their_constraints.listed(constraints), _start(x0), dict(options)
     size = sum(np.size(leaf) for leaf in jax.tree.leaves(x0))
     asked, sides = _method(method, bounds, constraints), their_constraints.sides(constraints)
-    if asked == SLSQP and constraints and their_constraints.need_lbfgs(sides, x0, size, given):
-        asked = "lbfgs"
+    sparse = False
+    if asked == SLSQP and constraints:
+        asked = their_constraints.method(sides, x0, size, given) or asked
+        sparse = their_constraints.may_gain_by_hessian(constraints, bounds, size, given)
     name = ALIASES.get(asked, asked)
 
     their_options.set_tolerances(given, SLSQP if constraints else asked, tol)
     disp, return_all, norm = given.pop("disp", False), False, math.inf
-    if name == "sqp" or constraints:
+    if name in CONSTRAINED or constraints:
         given |= sides
     else:
         return_all, norm = given.pop("return_all", False), given.pop("norm", norm)
@@ -127,7 +130,9 @@ def solve(
         given["callback"] = ScipyCallback.of(callback)
     fun, given["jac"] = _gradient(*caller.unwrapped(fun, jac), x0)
 
-    prepared = _prepare(asked, fun, x0, as_arguments(args), given)
+    prepared = _prepare("interior_point" if sparse else asked, fun, x0, as_arguments(args), given)
+    if sparse and not cast(Barrier, prepared.problem.objective).is_sparse:
+        prepared = _prepare(asked, fun, x0, as_arguments(args), given)
     result = prepared.assemble(prepared.run())
     if gtol is not None and norm != math.inf and bounds is None:
         result = _judged(result, norm, gtol)
@@ -157,10 +162,8 @@ def _method(method: Any, bounds: Any, constraints: list[Any]) -> str:
             f"`method` {method!r} is not supported. Use 'BFGS', 'L-BFGS-B', 'SLSQP', or one of "
             f"{', '.join(map(repr, NAMES))}."
         )
-    if constraints and method.lower() not in (SLSQP, "sqp", "lbfgs"):
-        raise ValueError(
-            f"{method} takes no `constraints`. Use method='SLSQP' or 'lbfgs', or leave it out."
-        )
+    if constraints and method.lower() not in (SLSQP, *CONSTRAINED, "lbfgs"):
+        raise ValueError(f"{method} takes no `constraints`. Leave `method` out, or use 'SLSQP'.")
     return method.lower()
 
 

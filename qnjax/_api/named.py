@@ -6,15 +6,14 @@ from typing import Any
 from qnjax._api import methods, sqp
 from qnjax._api.prepare import Method
 
-NAMES = (*methods.METHODS, "sqp")
+CONSTRAINED = "sqp", "interior_point"
+NAMES = (*methods.METHODS, *CONSTRAINED)
 
 
 def choose(name: str, options: Mapping[str, Any]) -> tuple[Method, dict[str, Any]]:
-    if name == "sqp":
-        return sqp.choose(options)
     sides = [side for side in ("eq", "ineq") if options.get(side) is not None]
-    if name == "lbfgs" and sides:
-        return sqp.choose_large(options)
+    if name in CONSTRAINED or name == "lbfgs" and sides:
+        return sqp.choose(options, name)
     if name == "lbfgs":
         options = {key: value for key, value in options.items() if key not in ("eq", "ineq")}
     return methods.choose(name, options)

@@ -82,8 +82,8 @@ def lbfgs(
 ) -> Result:
     """Minimizes `fun(x, *args)` by L-BFGS, in time and memory linear in the number of variables.
 
-    With `eq` or `ineq` it minimizes an augmented Lagrangian, by products with the constraints'
-    Jacobian alone, and returns a `ConstrainedResult` as `sqp` does. It then takes `memory` and
+    With `eq` or `ineq` it is the method of `interior_point` with L-BFGS in place of the Hessian,
+    and returns a `ConstrainedResult` as `sqp` does. It then takes `memory` and
     the options of `sqp`.
 
     Args:

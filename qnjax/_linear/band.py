@@ -13,6 +13,8 @@ from jax.scipy.linalg import cho_solve
 from qnjax import _vectors as vec
 from qnjax._vectors import Matrix, matmul
 
+FEW_COLUMNS = 3  # XLA compiles the scan of one column whole, which is worth a few of them.
+
 
 def _forward(multipliers: Matrix, b: Array) -> Array:
     """L⁻¹b, for a vector or a matrix. Row i of `multipliers` lies below the unit diagonal of L."""
@@ -63,7 +65,11 @@ class Symmetric(NamedTuple):
         multipliers, pivots = rows[:, 1:] / rows[:, :1], rows[:, 0]
         if not border.size:
             return Symmetric(multipliers, pivots, border, corner)
-        coupling = _forward(multipliers, border) * lax.rsqrt(jnp.abs(pivots))[:, None]
+        if border.shape[1] <= FEW_COLUMNS:
+            coupling = lax.map(lambda column: _forward(multipliers, column), border.T).T
+        else:
+            coupling = _forward(multipliers, border)
+        coupling *= lax.rsqrt(jnp.abs(pivots))[:, None]
         complement = corner.T - matmul(coupling.T, coupling)
         corner = jnp.linalg.cholesky(complement, symmetrize_input=False)
         return Symmetric(multipliers, pivots, coupling, corner)

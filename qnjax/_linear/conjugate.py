@@ -42,6 +42,20 @@ def step(now: Iterate, image: Vector, M: Operator, least: Scalar | float = 0) ->
     return Iterate(vec.add(now.z, alpha, now.d), r, d, norm, gain, curved, now.steps + 1)
 
 
+def solve_compactly(
+    A: Operator, b: Vector, M: Operator, going: Callable[[Iterate], Array]
+) -> Iterate:
+    """As `solve`, with one copy of M to compile. Its first step multiplies zeros by A."""
+
+    def following(now: Iterate) -> Iterate:
+        return step(now, A(now.d), M, -(now.steps == 0).astype(now.norm.dtype))
+
+    start = begin(b, vec.zeros_like)
+    return lax.while_loop(
+        lambda now: now.curved & ((now.steps == 0) | going(now)), following, start
+    )
+
+
 def solve(A: Operator, b: Vector, M: Operator, going: Callable[[Iterate], Array]) -> Iterate:
     """The first iterate for which `going` is false, or that has met no curvature."""
     return lax.while_loop(

@@ -137,7 +137,7 @@ class Objective(eqx.Module, Generic[Evaluation]):
                 return jax.vmap(product)(vec.each(lambda a: a[None], x))
             return product(x)
 
-        return not self.hosts and _is_traceable(products, self, x)
+        return not self.hosts and is_traceable(products, self, x)
 
     def traits(self, x: Vector) -> Traits:
         jaxpr, first = self.function.program.jaxpr, len(self.function.constants)
@@ -160,7 +160,7 @@ class Objective(eqx.Module, Generic[Evaluation]):
         A `custom_vjp` function that calls itself has no forward rule. One that holds a
         `while_loop`, as an ODE solver's does, has only that.
         """
-        return self._has_reverse_rule and _is_traceable(lambda x: jax.vjp(gradient, x)[1](x), x)
+        return self._has_reverse_rule and is_traceable(lambda x: jax.vjp(gradient, x)[1](x), x)
 
     def linearize(self, gradient: Operator, x: Vector) -> Operator:
         """The derivative at x of a `gradient` that calls this objective. It must be symmetric."""
@@ -217,7 +217,7 @@ class Objective(eqx.Module, Generic[Evaluation]):
         return {}
 
 
-def _is_traceable(function: Callable[..., Any], *inputs: Any) -> bool:
+def is_traceable(function: Callable[..., Any], *inputs: Any) -> bool:
     """Whether JAX has all the rules that a derivative needs."""
     try:
         jax.eval_shape(function, *inputs)

@@ -36,14 +36,17 @@ def _digest(leaves: Sequence[Any], read: Sequence[int]) -> bytes:
     return hashlib.blake2b(b"".join(arrays)).digest()
 
 
-def _is_sharded(a: Array) -> bool:
-    return a.sharding.num_devices > 1 if is_known(a) else jax.typeof(a).sharding.mesh.size > 1
+def is_sharded(tree: Any) -> bool:
+    arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, Array))
+    return any(
+        a.sharding.num_devices > 1 if is_known(a) else jax.typeof(a).sharding.mesh.size > 1
+        for a in arrays
+    )
 
 
 def can_factor(objective: Objective, x: Sequence[Any]) -> bool:
     """Whether nothing is sharded. A factor would gather it."""
-    sharded = any(_is_sharded(a) for a in jax.tree.leaves((objective, x)) if isinstance(a, Array))
-    return jax.sharding.get_abstract_mesh().empty and not sharded
+    return jax.sharding.get_abstract_mesh().empty and not is_sharded((objective, x))
 
 
 def _blocks(pattern: Any, blocks: tuple[tuple[int, int], ...]) -> Any:

@@ -1,4 +1,4 @@
-"""SciPy's constraints, as the `eq` and `ineq` of `sqp` or `lbfgs`."""
+"""SciPy's constraints, as the `eq` and `ineq`."""
 
 import contextlib
 import warnings
@@ -17,6 +17,7 @@ from qnjax._vectors import matmul
 # A step of `sqp` takes time as the cube of the variables, and as the entries of the Jacobian times
 # the variables. Beyond these sizes `lbfgs` serves better.
 MOST_VARIABLES, MOST_ENTRIES = 1000, 10**7
+MOST_IF_SPARSE = 300  # Beyond, a sparse factor repays the longer compilation in one solve.
 # A sparse matrix with no more entries than this, zeros included, is made dense.
 MOST_DENSE = 2**16
 
@@ -140,12 +141,25 @@ def sides(constraints: list[Any]) -> dict[str, Any]:
     return {"eq": side(slice(1)), "ineq": side(slice(1, None))}
 
 
-def need_lbfgs(sides: Mapping[str, Any], x0: Any, size: int, options: Mapping[str, Any]) -> bool:
-    """Whether a problem of `size` variables is too large for `sqp`. A saved state decides."""
+def may_gain_by_hessian(constraints: list[Any], bounds: Any, size: int, options: Mapping) -> bool:
+    """Whether `interior_point` is to be taken, should it find sparse patterns.
+
+    Linear equalities alone need no barrier, and `lbfgs` then meets them with every step.
+    """
+    linear = (hasattr(own, "A") and np.all(np.equal(own.lb, own.ub)) for own in constraints)
+    plain = bounds is None and size > MOST_VARIABLES and all(linear)
+    return size > MOST_IF_SPARSE and not (
+        plain or options.keys() & {"state", "warm_start", "memory", "maxcor"}
+    )
+
+
+def method(sides: Mapping[str, Any], x0: Any, size: int, options: Mapping[str, Any]) -> str | None:
+    """That of a saved state, or `lbfgs` for a problem that is too large. `None` leaves `sqp`."""
     if (saved := options.get("state", options.get("warm_start"))) is not None:
-        return getattr(saved, "method", None) == "lbfgs"
+        name = getattr(saved, "method", None)
+        return name if name in ("lbfgs", "interior_point") else None
     if size > MOST_VARIABLES:
-        return True
+        return "lbfgs"
     rows = size
     with contextlib.suppress(Exception):  # The solver explains a function that cannot be traced.
         x = jax.tree.map(lambda a: jax.ShapeDtypeStruct(np.shape(a), jnp.result_type(a, float)), x0)
@@ -153,4 +167,4 @@ def need_lbfgs(sides: Mapping[str, Any], x0: Any, size: int, options: Mapping[st
     room = (
         scalar("max_bytes", options.get("max_bytes", MAX_BYTES)) / jnp.result_type(float).itemsize
     )
-    return rows * size > min(MOST_ENTRIES, room)
+    return "lbfgs" if rows * size > min(MOST_ENTRIES, room) else None

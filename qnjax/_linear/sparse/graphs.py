@@ -51,14 +51,14 @@ class Band(NamedTuple):
 
     @staticmethod
     def of(graph: sparse.csr_array, largest_border: int = LARGEST_BORDER) -> "Band | None":
-        """The narrowest that is found, or `None` if it is too wide to pay."""
+        """The cheapest that is found, or `None` if it is too wide to pay."""
         found = []
         for rest, border in cuts(graph, min(largest_border, MOST_ENTRIES // graph.shape[0])):
             inner = graph[rest][:, rest]
             for order in (np.arange(len(rest)), _cuthill_mckee(inner)):
                 if (width := int(_envelope(inner, order).max()) + 1) <= WIDEST:
                     found.append(Band(np.append(rest[order], border), max(width, 2), len(border)))
-        return min(found, key=lambda band: band.width + band.border, default=None)
+        return min(found, key=lambda band: band.width + 2 * band.border, default=None)
 
     def slots(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         """Where the entries of these variables lie, in a table of the band beside the border.

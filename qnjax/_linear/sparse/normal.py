@@ -13,7 +13,6 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from scipy import sparse
-from scipy.sparse import linalg
 
 from qnjax import _vectors as vec
 from qnjax._branches import only_if
@@ -90,8 +89,7 @@ class _Plan:
 
     @staticmethod
     def _superlu(A: sparse.csr_array) -> host.Solve:
-        # Narrow panels suit the small supernodes of such factors, and halve the time.
-        return linalg.splu(A.T, "NATURAL", 0, 1, 2, {"SymmetricMode": True, "Equil": False}).solve
+        return host.without_pivots(A).solve
 
     def factor(self, sums: np.ndarray, added: np.ndarray) -> host.Solve:
         order, back = self._order, np.argsort(self._order)

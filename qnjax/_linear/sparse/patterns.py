@@ -120,7 +120,7 @@ def _product(equation: Any, values: list[Value]) -> Dependence:
             lengths = [value.rows.shape[k] for k in own]
             ones = [1] * (len(shape) - lead - len(own))
             rows = found.rows.transpose(*batch[side], *own, *summed[side])
-            rows = rows.reshape(*shape[:lead], *(ones + lengths if side else lengths + ones))
+            rows = rows.reshape([*shape[:lead], *(ones + lengths if side else lengths + ones)])
             parts.append(found.at(rows))
     return functools.reduce(union, parts)
 

@@ -12,6 +12,7 @@ from jax import Array
 from scipy import sparse
 
 from qnjax._linear import probes
+from qnjax._linear.sparse import graphs
 from qnjax._linear.triangles import DEPENDENT, total
 from qnjax._vectors import Matrix, Operator
 
@@ -43,8 +44,8 @@ def _colours(pattern: sparse.csr_array, most: int) -> np.ndarray | None:
     return colours
 
 
-def _long_rows(pattern: sparse.csr_array) -> np.ndarray:
-    long = np.flatnonzero(np.diff(pattern.indptr) > LONG)
+def _long_rows(pattern: sparse.csr_array, longest: int) -> np.ndarray:
+    long = np.flatnonzero(np.diff(pattern.indptr) > longest)
     return long if len(long) <= min(MOST_LONG, pattern.shape[0] - 1) else long[:0]
 
 
@@ -67,7 +68,7 @@ class Structure:
 
     def __init__(self, pattern: sparse.csr_array, colours: np.ndarray, long: Any = ()) -> None:
         self.pattern, self.colours, self.count = pattern, colours, int(colours.max()) + 1
-        self.long = np.asarray(long, int)
+        self.long = np.asarray(long, np.int32)
         self.short = _without(pattern, self.long) if len(long) else pattern
         digest = hashlib.blake2b(pattern.indptr.tobytes() + pattern.indices.tobytes())
         self._key = pattern.shape, len(long), digest.digest()
@@ -83,9 +84,15 @@ class Structure:
             pattern.indices, pattern.indptr = (
                 a.astype(np.int32) for a in (pattern.indices, pattern.indptr)
             )
-        long = np.zeros(0, int) if every_row else _long_rows(pattern)
+        long = np.zeros(0, int) if every_row else _long_rows(pattern, LONG)
         colours = _colours(_without(pattern, long), most)
         return None if colours is None else Structure(pattern, colours, long)
+
+    def without_last_row(self) -> "Structure":
+        """A row that would by itself be too wide for a band counts as long here."""
+        long = np.union1d(self.long, _long_rows(self.pattern, graphs.WIDEST // 2))
+        colours = _colours(_without(self.pattern, long), MOST_COLOURS)
+        return Structure(self.pattern[:-1], self.colours if colours is None else colours, long)
 
     def __hash__(self) -> int:
         return hash(self._key)

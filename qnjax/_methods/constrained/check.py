@@ -18,6 +18,7 @@ from qnjax._domains.box import Box
 from qnjax._hessian import directions
 from qnjax._hessian.base import MARGIN
 from qnjax._linear import probes
+from qnjax._methods.constrained.functions import under_constraints
 from qnjax._methods.constrained.quadratic.program import Solution
 from qnjax._methods.constrained.state import CHECKING, SqpState
 from qnjax._objectives.base import Traits
@@ -28,19 +29,18 @@ from qnjax._verdict import check as checks
 from qnjax._verdict.check import Candidate, Check
 from qnjax._verdict.evidence import Evidence
 
-# A point is feasible if moving x by ε to this power would mend each constraint.
-FEASIBLE = 2 / 3
-# At a solution of 0 that is never so, and the first scales times ε to this power stand in for x.
+# At a solution of 0 the first scales times ε to this power stand in for the round-off of x.
 VANISHED = 1.5
 # A constraint is active if a steepest descent of this many scales runs into it.
 NEAR = 0.01
 
 
 def is_feasible(state: SqpState) -> Array:
+    """Whether a move that is too short to be told from round-off would mend each constraint."""
     at = state.at
-    floor = at.eps**SHORTEST_USEFUL_STEP * jnp.minimum(state.scales.local, vec.largest(at.x))
-    floor += at.eps**VANISHED * state.farthest
-    return (at.violations() <= at.sensitivity(at.eps**FEASIBLE * jnp.abs(at.x) + floor)).all()
+    sizes = jnp.abs(at.x) + jnp.minimum(state.scales.local, vec.largest(at.x))
+    moves = at.eps**SHORTEST_USEFUL_STEP * sizes / 2 + at.eps**VANISHED * state.farthest
+    return (at.violations() <= at.sensitivity(moves)).all()
 
 
 def residual(state: SqpState) -> Array:
@@ -166,6 +166,12 @@ def evidence(state: SqpState, box: Box, check: Check, at: Candidate) -> Evidence
         _is_balanced(state, box, at), found.decrement + complementarity(state, box), jnp.inf
     )
     found = found._replace(decrement=decrement, stationary=False)
+    found = under_constraints(
+        found,
+        at,
+        _weight(state) * (jnp.abs(state.at.f) + jnp.abs(state.start.f - state.at.f)),
+        state.feasible,
+    )
     return found._replace(
         feasible=feasible,
         least_violation=state.elastic.any() & state.has_highest_penalty,

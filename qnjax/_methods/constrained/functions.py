@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from qnjax import _roundoff as roundoff
 from qnjax import _vectors as vec
 from qnjax._inputs import tracing
 from qnjax._inputs.tracing import Traced
@@ -20,6 +21,8 @@ from qnjax._objectives.base import Evaluation, Objective
 from qnjax._objectives.smooth import Smooth
 from qnjax._point import Duals, Point
 from qnjax._vectors import Scalar, Vector, each
+from qnjax._verdict.check import Candidate
+from qnjax._verdict.evidence import Evidence, negligible_gain
 
 
 class Multipliers(NamedTuple):
@@ -107,7 +110,10 @@ class WithConstraints(Objective[Evaluation]):
     def forced(
         self, solution: Point, face: Any, held: Any, change: Callable[[Callable], Any]
     ) -> Vector:
-        return face.restoring(change(lambda objective: objective.c(solution.x)), held)
+        moved = change(lambda objective: objective.c(solution.x))
+        # An unfinished solve has no active constraint, and depends on them all.
+        unknown = jnp.where(face.solved, 0, vec.total(moved))
+        return each(lambda a: a + unknown, face.restoring(moved, held))
 
     def duals_change(
         self, duals: Duals | None, face: Any, imbalance: Callable[[], Vector]
@@ -131,6 +137,17 @@ class WithConstraints(Objective[Evaluation]):
             "multipliers": Multipliers(*self._trees(multipliers), *bounds),
             "_violations": self._trees(violations),
         }
+
+
+def under_constraints(found: Evidence, at: Candidate, size: Scalar, feasible: Array) -> Evidence:
+    """The evidence at a feasible point where f and its fall have this `size`.
+
+    The terms of the Lagrangian grow with any offset in x, so they excuse only their round-off.
+    """
+    negligible = negligible_gain(size, at.eps) + roundoff.noise(at.size, at.eps)
+    return found._replace(
+        negligible=jnp.minimum(found.negligible, jnp.where(feasible, negligible, jnp.inf))
+    )
 
 
 def _checked(name: str, output: Any) -> Any:

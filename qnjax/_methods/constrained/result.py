@@ -1,5 +1,6 @@
 """What a constrained solve returns."""
 
+from collections.abc import KeysView
 from typing import Any
 
 import jax
@@ -22,6 +23,15 @@ class ConstrainedResult(Result):
     violation: Array
     multipliers: Multipliers
     _violations: Any  # Of `(eq, ineq)`.
+
+    @property
+    def hess_inv(self) -> Any:
+        """The method's inverse Hessian. `interior_point` keeps none."""
+        return None if self.state.method == "interior_point" else super().hess_inv
+
+    def keys(self) -> KeysView[str]:
+        absent = ["hess_inv"] if self.state.method == "interior_point" else []
+        return dict.fromkeys(name for name in super().keys() if name not in absent).keys()  # noqa: SIM118
 
     def _worst(self, lane: tuple[int, ...]) -> str:
         """The constraint that is broken most, as the user would index it."""

@@ -14,12 +14,12 @@ With a preconditioner M, the initial matrix is γM, and every entry of the state
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import NamedSharding, PartitionSpec
 
 from qnjax import _vectors as vec
+from qnjax._linear import compact
+from qnjax._linear.compact import combination, products
 from qnjax._methods.quasi_newton.matrices import secant
 from qnjax._methods.quasi_newton.matrices.base import Model, Step, Storage, usable
 from qnjax._methods.quasi_newton.matrices.secant import Secant
@@ -28,31 +28,12 @@ from qnjax._vectors import Matrix, Operator, Scalar, Vector, divide, dot, each, 
 LONG, MOST_WRITTEN_OUT = 2**17, 20  # Entries of a leaf that is out of cache, and pairs.
 
 
-def _products(rows: Vector, v: Vector, shared: bool = False) -> Array:
-    """Sᵀv. The rows are `shared` if `vmap` maps only v."""
-
-    def part(a: Array, b: Array) -> Array:
-        if vec.by_sums(b) and not shared:
-            return jnp.sum(a * b[None], axis=tuple(range(1, a.ndim)))
-        # On a mesh with explicit axes, JAX must be told that a sum over shards is replicated.
-        mesh = jax.typeof(b).sharding.mesh
-        whole = NamedSharding(mesh, PartitionSpec()) if mesh.explicit_axes else None
-        return jnp.tensordot(a, b, b.ndim, precision="highest", out_sharding=whole)
-
-    return jax.tree.reduce(jnp.add, each(part, rows, v))
-
-
-def _combination(rows: Vector, w: Array) -> Vector:
-    """Sw."""
-    return each(lambda a: jnp.tensordot(w, a, 1, precision="highest"), rows)
-
-
 def _added(r: Vector, rows: Vector, w: Array) -> Vector:
     """r + Sw. For a long leaf it is written out, which spares a pass and uses every core."""
 
     def part(r: Array, rows: Array) -> Array:
         if r.size < LONG or len(w) > MOST_WRITTEN_OUT:
-            return r + _combination(rows, w)
+            return r + combination(rows, w)
         return sum((w[i] * rows[i] for i in range(len(w))), r)
 
     return each(part, r, rows)
@@ -91,9 +72,9 @@ class PairsState(NamedTuple):
         """Hg."""
         live = self.live()
         W = jnp.where(live[:, None] & live[None, :], self.W, 0)
-        u = vec.matmul(W, _products(self.S, g) if Sg is None else Sg)
+        u = vec.matmul(W, products(self.S, g) if Sg is None else Sg)
         r = self.initial(_added(g, self.Y, -u), M)
-        w = vec.matmul(self.ys * u - _products(self.Y, r), W)
+        w = vec.matmul(self.ys * u - products(self.Y, r), W)
         return _added(r, self.S, w)
 
 
@@ -167,7 +148,7 @@ class Limited(Model):
             step = step._replace(Bs=Bs, sBs=dot(step.s, Bs))
         y, ys, _ = secant.modified(self.secant, step, step.y)
         new = self._stored(state, step, y, ys, along=step.s)
-        return self._with_column(state, new, _products(new.S, y), ys)
+        return self._with_column(state, new, products(new.S, y), ys)
 
     def advance(
         self, state: PairsState, step: Step, g: Vector, free: Vector | None
@@ -177,7 +158,7 @@ class Limited(Model):
         # s is then used only to fill its row, and takes no memory of its own.
         ys = masked(step.valid, step.slope - step.slope0)
         new = self._stored(state, step, step.y, ys, along=step.p)
-        Sg = _products(new.S, g)
+        Sg = products(new.S, g)
         new = self._with_column(state, new, Sg - state.Sg, ys)  # Sᵀy, with no pass over S.
         return new._replace(Sg=Sg), new.apply(g, Sg, self.preconditioner)
 
@@ -220,27 +201,11 @@ class Limited(Model):
     ) -> tuple[PairsState, Vector]:
         if free is not None:
             return state, _on_free_variables(state, g, free, self.preconditioner)
-        Sg = _products(state.S, g)
+        Sg = products(state.S, g)
         return state._replace(Sg=Sg), state.apply(g, Sg, self.preconditioner)
 
     def multiply(self, state: PairsState, v: Vector) -> Vector:
-        """Bv, by the compact form of B (eq. 7.24). It costs O(m²n)."""
-        numbers, live = state.numbers(), state.live()
-        BS = each(lambda rows, d: rows / d[None], state.S, state.diagonal)
-
-        def gram(a: Vector, b: Vector) -> Matrix:
-            products = jax.vmap(lambda v: _products(a, v, shared=True), out_axes=1)(b)
-            return jnp.where(live[:, None] & live[None, :], products, 0)
-
-        L = jnp.where(numbers[:, None] > numbers[None, :], gram(state.S, state.Y), 0)
-        E = jnp.where(live, state.ys, 1)
-        Sv, Yv = (masked(live, _products(rows, v)) for rows in (BS, state.Y))
-        LE = L / E[None, :]
-        middle = gram(state.S, BS) + vec.matmul(LE, L.T) + jnp.diag((~live).astype(E.dtype))
-        a = jnp.linalg.solve(middle, Sv + vec.matmul(LE, Yv))
-        b = (vec.matmul(a, L) - Yv) / E
-        Bv = vec.subtract(each(jnp.divide, v, state.diagonal), _combination(BS, a))
-        return vec.subtract(Bv, _combination(state.Y, b))
+        return compact.hessian(state.S, state.Y, state.diagonal, state.numbers(), state.live())(v)
 
     def precondition(self, state: PairsState, v: Vector) -> Vector:
         # The pairs cost more to apply than most Hessians, and save few iterations.

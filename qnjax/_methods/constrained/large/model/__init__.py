@@ -1,1 +1,0 @@
-"""The quadratic model of the augmented Lagrangian, and its minimizer."""
