@@ -112,7 +112,7 @@ def concluded(state: Iterate, box: Box, check: Check, at: Candidate) -> Iterate:
     # f and the violation are measured in units of their own, and one may follow the other.
     value = jnp.where(state.restoring, state.violation, value)
     least = jnp.where(state.restoring, at.eps**0.25 * value, found.negligible + found.round_off)
-    gained = ~(value >= state.checked - least) | (state.evidence.feasible != feasible)
+    gained = (value < state.checked - least) | (state.evidence.feasible != feasible)
     # A way down that was followed, and has led back here, is none.
     found = found._replace(negative_curvature=check.found_lower & gained)
     found = under_constraints(

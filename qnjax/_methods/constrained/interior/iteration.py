@@ -210,9 +210,9 @@ def respond(
         return _worked_out(Course(state, ring), box, form, J, W, before, new, eps)
 
     state = search.aimed(lax.cond(state.task < STARTING, work, lambda: state), box)
-    scale = state.start[1]
+    known = (state.start[1] > 0) & jnp.isfinite(state.start[0])
     state = state._replace(
-        start=vec.select(scale > 0, state.start, (state.f, state.scales.longest)),
+        start=vec.select(known, state.start, (state.f, state.scales.longest)),
         task=jnp.where(state.restarts > MOST_RESTARTS, DONE, state.task),
     )
     return Response(Course(state, ring), accepted)
