@@ -9,6 +9,7 @@ from scipy.sparse import csgraph, linalg
 
 CUTS = 3  # How many gaps in the variables' counts of neighbours are tried, in search of a border.
 WIDEST = 48  # Beyond this, SuperLU's orders of less fill are quicker than a band.
+NARROW, SWEEPS = 3, 8  # A wider band gets so many sweeps that may narrow it.
 LARGEST_BORDER, MOST_ENTRIES = 512, 2**26  # Its variables, and its entries, since it is dense.
 # Nested dissection takes about this many times the cube of a grid's width (George, 1973).
 DISSECTION = 10
@@ -25,6 +26,20 @@ def _envelope(graph: sparse.csr_array, order: np.ndarray) -> np.ndarray:
     """How far each row reaches left of the diagonal, which must be in the graph."""
     place = np.argsort(order)
     return place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
+
+
+def _narrowest(graph: sparse.csr_array) -> tuple[np.ndarray, int]:
+    """An order and its width. Moving each variable to the mean place of its neighbours lines up
+    the variables of one stage, which a breadth-first search leaves staggered."""
+    orders = [np.arange(graph.shape[0]), _cuthill_mckee(graph)]
+    widths = [int(_envelope(graph, order).max()) + 1 for order in orders]
+    if NARROW < min(widths) <= WIDEST:
+        places = np.argsort(orders[int(np.argmin(widths))]).astype(float)
+        for _ in range(SWEEPS):
+            places = graph @ places / np.diff(graph.indptr)
+        orders.append(np.argsort(places, kind="stable"))
+        widths.append(int(_envelope(graph, orders[-1]).max()) + 1)
+    return orders[int(np.argmin(widths))], min(widths)
 
 
 def _hubs(graph: sparse.csr_array) -> np.ndarray:
@@ -54,10 +69,9 @@ class Band(NamedTuple):
         """The cheapest that is found, or `None` if it is too wide to pay."""
         found = []
         for rest, border in cuts(graph, min(largest_border, MOST_ENTRIES // graph.shape[0])):
-            inner = graph[rest][:, rest]
-            for order in (np.arange(len(rest)), _cuthill_mckee(inner)):
-                if (width := int(_envelope(inner, order).max()) + 1) <= WIDEST:
-                    found.append(Band(np.append(rest[order], border), max(width, 2), len(border)))
+            order, width = _narrowest(graph[rest][:, rest])
+            if width <= WIDEST:
+                found.append(Band(np.append(rest[order], border), max(width, 2), len(border)))
         return min(found, key=lambda band: band.width + 2 * band.border, default=None)
 
     def slots(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
