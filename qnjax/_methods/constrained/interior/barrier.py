@@ -20,7 +20,7 @@ from qnjax._methods.constrained.interior.state import (
 )
 from qnjax._parts import divide, join, lifted, maximum, minimum, where
 from qnjax._scales import AT_ZERO
-from qnjax._vectors import Operator, Scalar, Vector, each
+from qnjax._vectors import Scalar, Vector, each
 
 FIRST_LEVEL = 0.1
 PUSH = 0.01  # A start lies at least this share of a scale inside its bounds.
@@ -117,10 +117,11 @@ def restarted(state: Iterate, x: Vector, level: Scalar, restoring: Array) -> Ite
     return state.given(STARTING, trial=x, level=level, rescale=jnp.bool(True), **changes)
 
 
-def _snapped(state: Iterate, box: Box, W: Operator) -> Iterate:
+def _snapped(state: Iterate, box: Box) -> Iterate:
     """The state with each bound that holds reached, and each other one without a force."""
     level = jnp.full_like(state.level, jnp.finfo(state.f.dtype).eps ** 2)
-    known = join(W(state.of_x(state.scales.z)), vec.zeros_like(state.y))
+    known = each(lambda u, a: u / a / a, state.of_x(state.scales.z), state.lengths)
+    known = join(known, vec.zeros_like(state.y))
     mu, holds = level * state.scales.f, [state.holds(side, known) for side in range(2)]
     holds = [
         own & (gap <= other)
@@ -158,7 +159,7 @@ def _is_solved(state: Iterate, gradient: Vector) -> Array:
     return small | (state.step.decrement <= gain) & (broken <= SOLVED * mu)
 
 
-def following(state: Iterate, box: Box, gradient: Vector, W: Operator) -> Iterate:
+def following(state: Iterate, box: Box, gradient: Vector) -> Iterate:
     """The state after a search, with the next barrier problem if it is time for that."""
     theta = state.violation
     stuck = state.progress.idle >= 1
@@ -174,6 +175,6 @@ def following(state: Iterate, box: Box, gradient: Vector, W: Operator) -> Iterat
     turned = restarted(state, state.x, level, broken)._replace(goal=goal)
 
     solved = ~state.final & (stuck | _is_solved(state, gradient))
-    after = vec.select(solved, vec.select(last, _snapped(state, box, W), lowered), state)
+    after = vec.select(solved, vec.select(last, _snapped(state, box), lowered), state)
     after = vec.select(state.final & stuck, state.given(VERIFYING, trial=state.x), after)
     return vec.select(turns, turned, after)

@@ -32,7 +32,7 @@ from qnjax._methods.constrained.interior.state import (
 )
 from qnjax._parts import join
 from qnjax._scales import ALIKE
-from qnjax._vectors import Vector, each
+from qnjax._vectors import Operator, Vector, each
 from qnjax._verdict.evidence import negligible_gain
 
 CEILING = 2  # No step may raise a violation above one scale, and this many times the first.
@@ -146,6 +146,29 @@ def _verified(state: Iterate, found: Solved, eps: float) -> Iterate:
     return state.given(jnp.where(shown, DONE, CHECKING), evidence=evidence)
 
 
+def _rescaled(
+    state: Iterate, box: Box, J: Linear, W: Linear, gradient: Vector, eps: float
+) -> tuple[Iterate, Vector]:
+    """The state with the scales that suit it, inside its bounds, and its gradient."""
+
+    def sizes(state: Iterate) -> Operator:
+        own = state.pairs
+        return W.rows if own is None else lambda v: vec.add(W.rows(v), 1, own.sizes(v))
+
+    state = scales.updated(state, box, J, sizes(state))
+    state = vec.select(state.task == CENTRE, barrier.centred(state, box, gradient), state)
+    fresh = Progress.fresh(jnp.maximum(CEILING * vec.largest(state.excess(state.residual)), 1))
+    fresh = fresh._replace(quick=state.progress.quick, blocked=state.progress.blocked)
+    begun = state._replace(progress=fresh, rescale=jnp.bool(False))
+    state = vec.select(state.rescale & (state.task == PLAN), begun, state)
+    u, f = state.of_x(state.scales.z), state.scales.f
+    if state.pairs is not None:
+        D = each(lambda d, u: jnp.where(d < jnp.inf, d, u / f * u / 2), state.pairs.D, u)
+        state = state._replace(pairs=state.pairs._replace(D=D))
+    lengths = each(lambda u, w: u * lax.rsqrt(u * w + f / ALIKE), u, sizes(state)(u))
+    return state._replace(lengths=lengths), _gradient(state, J, eps)
+
+
 def _worked_out(
     course: Course,
     box: Box,
@@ -159,25 +182,18 @@ def _worked_out(
     state, ring = course
     state = scales.with_rounding(state, before.at, J, eps)
     gradient = _gradient(state, J, eps)
-    sizes = W.rows if state.pairs is None else state.pairs.hessian(ring, W).rows
     searched = (state.task == PLAN) & ~state.rescale
-    state = vec.select(searched, barrier.following(state, box, gradient, sizes), state)
-    state = vec.select(state.task <= PLAN, scales.updated(state, box, J, sizes), state)
-    state = vec.select(state.task == CENTRE, barrier.centred(state, box, gradient), state)
-    gradient = _gradient(state, J, eps)  # A new barrier problem may have changed the multipliers.
+    state = vec.select(searched, barrier.following(state, box, gradient), state)
+    # A short step leaves the scales of the exact Hessian as they are.
+    changed = state.rescale | (state.step.size > 1 / ALIKE) | (state.pairs is not None)
+    state, gradient = lax.cond(
+        changed & (state.task <= PLAN),
+        lambda: _rescaled(state, box, J, W, gradient, eps),
+        lambda: (state, gradient),
+    )
     state = state._replace(gradient=state.of_x(gradient))
-
-    begins = state.rescale & (state.task == PLAN)
-    fresh = Progress.fresh(jnp.maximum(CEILING * vec.largest(state.excess(state.residual)), 1))
-    fresh = fresh._replace(quick=state.progress.quick, blocked=state.progress.blocked)
-    state = vec.select(begins, state._replace(progress=fresh, rescale=jnp.bool(False)), state)
-    u, f = state.of_x(state.scales.z), state.scales.f
     if state.pairs is not None:
-        D = each(lambda d, u: jnp.where(d < jnp.inf, d, u / f * u / 2), state.pairs.D, u)
-        state = state._replace(pairs=state.pairs._replace(D=D))
-        W = state.pairs.hessian(ring, W)  # type: ignore[union-attr]
-    lengths = each(lambda u, w: u * lax.rsqrt(u * w + f / ALIKE), u, W.rows(u))
-    state = state._replace(lengths=lengths)
+        W = state.pairs.hessian(ring, W)
     at, task = Linearized(form, J, W, gradient), state.task
     found = newton.solve(state, at, search.defect(before, new), eps)
     for own, after in (
