@@ -107,14 +107,19 @@ def centred(state: Iterate, box: Box, gradient: Vector) -> Iterate:
 
 
 def restarted(state: Iterate, x: Vector, level: Scalar, restoring: Array) -> Iterate:
-    """The state that is to be centred at x. The multipliers are lost if the objective changes."""
-    y, duals = vec.masked_by(restoring == state.restoring, (state.y, state.duals))
-    if state.pairs is not None:
-        pairs = vec.select(restoring == state.restoring, state.pairs, state.pairs.forgotten())
-        state = state._replace(pairs=pairs)
-    changes = {"y": y, "duals": duals, "restoring": restoring, "restarts": state.restarts + 1}
-    changes["rigidity"] = 0 * state.rigidity
-    return state.given(STARTING, trial=x, level=level, rescale=jnp.bool(True), **changes)
+    """The state that is to be centred at x. If the objective changes, all of the old one goes."""
+    y, duals = vec.zeros_like((state.y, state.duals))
+    pairs = state.pairs and state.pairs.forgotten()
+    other = state._replace(y=y, duals=duals, pairs=pairs, checked=state.checked + jnp.inf)
+    return vec.select(restoring == state.restoring, state, other).given(
+        STARTING,
+        trial=x,
+        level=level,
+        rescale=jnp.bool(True),
+        rigidity=jnp.zeros_like(level),
+        restoring=restoring,
+        restarts=state.restarts + 1,
+    )
 
 
 def _snapped(state: Iterate, box: Box) -> Iterate:

@@ -106,11 +106,11 @@ def _before_pair(state: Iterate, old: Secants, at: Linearized, step: Step) -> Se
 
 def _stepped(state: Iterate, at: Linearized, found: Solved, eps: float) -> Iterate:
     """The state with its new step, or at its end if that step is round-off."""
-    step, whole = newton.planned(state, at, found), state.whole
+    step, whole = newton.planned(state, at, found, eps), state.whole
     least = eps**1.5 * jnp.minimum(whole, jnp.abs(state.f)) + eps**2 * whole
     lost = (step.decrement <= state.rounding(eps)) & (step.size <= eps**scales.SHORT)
     ends = state.final & found.found & ((step.decrement <= least) | lost)
-    ends &= state.restoring | (state.violation == 0)
+    ends &= (state.restoring | (state.violation == 0)) & ~step.releases
     past, matters = state.progress, state.step.decrement > eps**MATTERS * whole
     past = past._replace(
         quick=jnp.where(matters, QUICK * step.decrement < state.step.decrement, past.quick),
@@ -140,7 +140,7 @@ def _verified(state: Iterate, found: Solved, eps: float) -> Iterate:
         feasible=state.is_feasible,
     )
     shown = found.regular & state.progress.quick & ~state.restoring & evidence.is_minimum
-    shown &= (state.step.shift == 0) & (state.pairs is None)
+    shown &= (state.step.shift == 0) & ~state.step.releases & (state.pairs is None)
     # The scale of f follows a curvature that vanishes, and then makes any look regular.
     shown &= whole > eps**0.5 * (state.start[0] - state.f)
     return state.given(jnp.where(shown, DONE, CHECKING), evidence=evidence)

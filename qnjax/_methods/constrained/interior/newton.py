@@ -8,6 +8,7 @@ The small δ makes an equality a stiff penalty around the present multiplier. So
 redundant, and a factor that fails is the test of inertia.
 """
 
+import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -127,13 +128,15 @@ def solve(state: Iterate, at: Linearized, defect: Vector, eps: float) -> Solved:
     return Solved(dz, dy, shift, curved, regular)
 
 
-def planned(state: Iterate, at: Linearized, found: Solved) -> Step:
+def planned(state: Iterate, at: Linearized, found: Solved, eps: float) -> Step:
     dz, dy, dx, r = found.dz, found.dy, state.of_x(found.dz), state.residual
     dc, barrier = at.J.push(dx), dot(barrier_gradient(state), dz)
     slope = state.weight * dot(state.at.point.jac, dx) + barrier
     slope += dot(vec.times(state.penalty, r), vec.subtract(dc, state.of_c(dz)))
     decrement = jnp.abs(dot(at.gradient, dz) + barrier) + jnp.abs(dot(dy, r))
     alpha = state.fraction([dz / state.gaps[0], -dz / state.gaps[1]])
+    least = -(eps**0.5) * state.scales.f / state.scales.z
+    duals = map(operator.add, state.duals, state.dual_steps(dz))
     return Step(
         dz=dz,
         dy=dy,
@@ -146,5 +149,6 @@ def planned(state: Iterate, at: Linearized, found: Solved) -> Step:
         decrement=jnp.where(state.restoring, -slope, decrement),
         size=vec.largest(dz / state.scales.z),
         shift=found.shift,
+        releases=vec.anywhere([dual < least for dual in duals]),
         corrected=jnp.bool(False),
     )

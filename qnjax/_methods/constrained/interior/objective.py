@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,7 +19,7 @@ from qnjax._linear import probes
 from qnjax._linear.kkt import Dense, Form, Linear
 from qnjax._methods.constrained import functions
 from qnjax._methods.constrained.functions import WithConstraints
-from qnjax._methods.constrained.interior import iteration, state
+from qnjax._methods.constrained.interior import check, iteration, state
 from qnjax._methods.constrained.interior.check import Frame, Weights
 from qnjax._methods.constrained.interior.iteration import Course, Request, Response
 from qnjax._methods.constrained.interior.pairs import Ring, Secants
@@ -31,7 +30,7 @@ from qnjax._objectives.base import is_traceable
 from qnjax._parts import join
 from qnjax._point import Duals, Point, Product
 from qnjax._point import Request as Probe
-from qnjax._vectors import Operator, Scalar, Vector, dot, each, masked
+from qnjax._vectors import Operator, Scalar, Vector, dot, each
 
 # Up to the first number of variables the matrices are dense, and up to the second if they show no
 # pattern. The third limits the entries of a dense Jacobian.
@@ -150,53 +149,19 @@ class Barrier(WithConstraints[Response]):
         free = each(lambda u: u > 0, lengths)
         return Tangents(self._jacobian(x, Form()), active, free, lengths, solve, *rest)
 
-    def _frame(self, frame: Frame) -> Tangents:
+    def _across(self, frame: Frame) -> Operator:
         one = jnp.ones((), vec.dtype(frame.x))
-        return self._tangents(frame.x, frame.active, frame.lengths, one, one > 0)
+        return self._tangents(frame.x, frame.active, frame.lengths, one, one > 0).normal_part
 
     def aimed(self, request: Probe) -> Vector:
         frame = request.multipliers
-        move = each(vec.divide, vec.subtract(request.x, frame.x), frame.lengths)
-        return frame.box.project(vec.add(frame.x, 1, self._frame(frame).expand(move)))
+        move = frame.scaled(vec.subtract(request.x, frame.x))
+        return frame.reached(vec.subtract(move, self._across(frame)(move)))
 
     def second_order(self, request: Probe) -> Product:
         if not isinstance(frame := request.multipliers, Frame):
             return super().second_order(request)
-        face, S = self._frame(frame), frame.lengths
-        moves = [vec.subtract(request.x, frame.x), request.direction]
-        moves = [each(vec.divide, move, S) for move in moves if move is not None]
-
-        def evaluated(across: list[Vector]) -> tuple[list[Vector], Product]:
-            s, *v = (vec.times(S, vec.subtract(*pair)) for pair in zip(moves, across, strict=True))
-            probe = Probe(
-                frame.box.project(vec.add(frame.x, 1, s)), v[0] if v else None, frame.weights
-            )
-            found = WithConstraints.second_order(self, probe)
-            both = [vec.subtract(found.point.jac, frame.gradient), found.image]
-            return [vec.times(S, change) for change in both[: len(moves)]], found
-
-        def projected(carry: tuple, first: Array) -> tuple[tuple, list[Vector]]:
-            """The moves are projected, and then what they change. Both share one loop."""
-            stacked = lax.map(face.normal_part, each(lambda *a: jnp.stack(a), *carry[0]))
-            parts = [each(operator.itemgetter(k), stacked) for k in range(len(moves))]
-            return lax.cond(first, lambda: evaluated(parts), lambda: carry), parts
-
-        blank = vec.zeros_like(jax.eval_shape(evaluated, moves)[1])
-        (changes, found), parts = lax.scan(projected, (moves, blank), jnp.array([True, False]))
-        across, normal = (each(operator.itemgetter(k), parts) for k in range(2))
-        y, *image = (
-            each(lambda y, a, b, s: vec.divide(y - a + b, s), *own, S)
-            for own in zip(changes, normal, across, strict=True)
-        )
-        fun = (
-            found.point.fun
-            + dot(vec.times(S, frame.gradient), across[0])
-            + dot(across[0], across[0]) / 2
-        )
-        point = Point(
-            request.x, fun, vec.add(masked(face.free, frame.gradient), 1, y), found.point.aux
-        )
-        return Product(point, image[0] if image else None, found.noise)
+        return check.projected(request, super().second_order, self._across(frame))
 
     # At a solution.
 
@@ -206,13 +171,10 @@ class Barrier(WithConstraints[Response]):
         active = each(lambda e, m: solved & (e | (m > 0)), self._equality(multipliers), multipliers)
         free = domain.free(solution._replace(jac=bound_multipliers))
         S = each(lambda f, u: jnp.where(solved, f * u, 1), free, lengths)
-        hessian, z = (
-            self.linearize(lambda x: self.lagrangian_gradient(x, duals), x),
-            probes.noise(S),
-        )
-        curvature = lax.stop_gradient(
-            vec.norm(vec.times(S, hessian(vec.times(S, z)))) / vec.norm(z)
-        )
+        hessian = self.linearize(lambda x: self.lagrangian_gradient(x, duals), x)
+        z = probes.noise(S)
+        image = vec.times(S, hessian(vec.times(S, z)))
+        curvature = lax.stop_gradient(vec.norm(image) / vec.norm(z))
         return self._tangents(x, active, S, jnp.where(curvature > 0, curvature, 1), solved)
 
 
@@ -238,21 +200,16 @@ def _form(objective: Barrier, start: Start) -> Form:
     jacobian = hessian = None
     # With few rows, conjugate gradients on the multipliers end as soon as a factor would.
     pays = m > MOST_LONG or not objective.memory
-    if (
-        pays
-        and "constraints" not in objective.hosts
-        and sparsity.can_factor(objective, start.leaves)
-    ):
+    pays &= "constraints" not in objective.hosts
+    if pays and sparsity.can_factor(objective, start.leaves):
         jacobian = sparsity.find(_by_jacobian, objective)
     if jacobian:
         hessian = sparsity.find(_by_hessian, objective)
     if dense and n <= MOST_DENSE and not hessian:
         return Dense()
-    forms = (
-        Sparse(jacobian.plan(Structure.without_last_row), own)
-        for own in (hessian, None)
-        if jacobian
-    )
+    if jacobian is None:
+        return Form()
+    forms = (Sparse(jacobian.plan(Structure.without_last_row), own) for own in (hessian, None))
     return next((form for form in forms if form.is_affordable), Form())
 
 
@@ -264,10 +221,8 @@ def trace(
     With no `memory` it has the exact Hessian, if JAX can give that.
     """
     parts, rebuild_aux = functions.trace(fun, start, args, given)
-    objective, x = (
-        Barrier(*parts, Form(), memory, True),
-        jax.eval_shape(start.layout.pack, start.leaves),
-    )
+    objective = Barrier(*parts, Form(), memory, curved=True)
+    x = jax.eval_shape(start.layout.pack, start.leaves)
     saved = getattr(getattr(given.get("state"), "curvature", None), "multipliers", None)
     own = objective.shapes if isinstance(x, tuple) else ((sum(map(math.prod, objective.shapes)),),)
     if saved is not None and (shapes := tuple(map(jnp.shape, jax.tree.leaves(saved)))) != own:
@@ -276,9 +231,8 @@ def trace(
             f"constraints of shapes {shapes}, but `eq` and `ineq` return {own}."
         )
     if not objective.has_hessian(x):
-        objective = Barrier(*parts, Form(), memory or MEMORY, True)
-        product = is_traceable(lambda f, x: f.known_hessian(x, 0, f.c(x))(x), objective, x)
-        objective = dataclasses.replace(
-            objective, curved=product and "constraints" not in objective.hosts
-        )
+        objective = dataclasses.replace(objective, memory=memory or MEMORY)
+        curved = is_traceable(lambda f, x: f.known_hessian(x, 0, f.c(x))(x), objective, x)
+        curved &= "constraints" not in objective.hosts
+        objective = dataclasses.replace(objective, curved=curved)
     return dataclasses.replace(objective, form=_form(objective, start)), rebuild_aux

@@ -136,7 +136,8 @@ def _progress(state: Iterate, seen: Outcome, eps: float) -> Progress:
     gains = gain > rounding + jnp.where(step.alpha >= SHORT, 0, least)
     gains |= (step.decrement < past.least / 2) | (seen.after < (1 - SHORT) * seen.before)
     # Newton's method has no more to learn once its steps are round-off.
-    spent = (step.decrement <= rounding) & (seen.after == 0) & (state.pairs is None)
+    spent = (step.decrement <= rounding) & (seen.after == 0) & ~step.releases
+    spent &= state.pairs is None
     return past._replace(
         violations=entered(past.violations, seen.before),
         values=entered(past.values, 0) - seen.change,

@@ -62,6 +62,7 @@ class Step(NamedTuple):
     decrement: Scalar  # dzᵀHdz.
     size: Scalar  # The largest move of a variable, in scales.
     shift: Scalar  # What was added to the Hessian.
+    releases: Array  # It would turn the multiplier of some bound clearly negative.
     corrected: Array
 
 
@@ -259,7 +260,7 @@ def blank(at: Sample, pairs: Secants | None) -> Iterate:
         restoring=no,
         goal=zero,
         noise=c,
-        step=Step(z, c, c, z, zero, zero, zero, zero, zero, zero, zero, no),
+        step=Step(z, c, c, z, zero, zero, zero, zero, zero, zero, zero, no, no),
         progress=Progress.fresh(zero),
         evidence=Evidence(zero, zero, zero, zero, each(lambda a: a != 0, at.point.jac), **flags),
         start=(zero, zero),
