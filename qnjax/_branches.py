@@ -50,13 +50,6 @@ def in_place(condition: Array, function: Callable[[Tree], Tree], operand: Tree) 
     return by_platform(operand, cpu=as_loop, accelerator=as_branch)
 
 
-def switch_in_place(index: Array, cases: Sequence[Callable[[Tree], Tree]], operand: Tree) -> Tree:
-    """`lax.switch`, by `in_place`."""
-    for k, case in enumerate(cases):
-        operand = in_place(index == k, case, operand)
-    return operand
-
-
 @jax.custom_batching.custom_vmap
 def _from_a_good_lane(good: Array, leaves: list[Array]) -> list[Array]:
     return leaves

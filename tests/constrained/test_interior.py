@@ -171,6 +171,24 @@ def test_an_offset_does_not_loosen_feasibility(solver):
         assert rising(y, -0.3).status == Status.INFEASIBLE
 
 
+def test_linear_programs_whose_optima_are_not_unique():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(100, 8, 5))
+    weights = rng.uniform(0, 1, (100, 8)) * (rng.random((100, 8)) < 0.4)
+    A[0], costs = 0, -np.einsum("kij,ki->kj", A, weights)
+    costs[0] = np.eye(5)[0]  # Only a bound holds, and the other variables have no effect.
+
+    def solve(A, cost):
+        sides = {"ineq": lambda x: 1 - A @ x, "lower": np.array([-9.0, *[-np.inf] * 4])}
+        return qnjax.interior_point(lambda x: cost @ x, jnp.zeros(5), **sides)
+
+    results, bounds = jax.jit(jax.vmap(solve))(A, costs), [(-9, None), *[(None, None)] * 4]
+    pairs = zip(costs, A, strict=True)
+    least = [scipy.optimize.linprog(c, A, np.ones(8), bounds=bounds).fun for c, A in pairs]
+    assert results.success.all() and results.undetermined[0, 1:].all()
+    assert_allclose(results.fun, least, atol=1e-9)
+
+
 def test_an_entropy_may_start_on_its_bounds():
     levels = np.arange(70.0)
     result = qnjax.interior_point(

@@ -137,7 +137,7 @@ def candidate(state: Iterate, box: Box, traits: Traits, eps: float, nfev: Array)
         eps=eps,
         exact=traits.exact,
         # A feasible point is often asked for with an f of 0.
-        constant=traits.constant | (state.f == 0) | vec.anywhere(own.active),
+        constant=traits.constant | (state.f == 0) | vec.anywhere((own.active, own.gradient)),
         allows=allows,
         multipliers=own,
     )
