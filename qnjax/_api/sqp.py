@@ -24,8 +24,8 @@ from qnjax._objectives import sparsity
 
 _REFUSED = {
     "max_step": "bounds are the way to keep it near a point",
-    "line_search": "it has its own search",
-    "trust_region": "it has its own search",
+    "line_search": "it has its own search, on a merit function or a filter",
+    "trust_region": "it has its own search, on a merit function or a filter",
     "hess_inv0": "it finds its own scale. To start from an earlier matrix, pass `state`",
 }
 _REFUSED_BY_LBFGS = _REFUSED | {

@@ -108,7 +108,7 @@ def _stepped(state: Iterate, at: Linearized, found: Solved, eps: float) -> Itera
     """The state with its new step, or at its end if that step is round-off."""
     step, whole = newton.planned(state, at, found, eps), state.whole
     least = eps**1.5 * jnp.minimum(whole, jnp.abs(state.f)) + eps**2 * whole
-    lost = (step.decrement <= state.rounding(eps)) & (step.size <= eps**scales.SHORT)
+    lost = (step.decrement <= state.rounding(eps)) & ~roundoff.is_informative(step.size, eps)
     ends = state.final & found.found & ((step.decrement <= least) | lost)
     ends &= (state.restoring | (state.violation == 0)) & ~step.releases
     past, matters = state.progress, state.step.decrement > eps**MATTERS * whole
