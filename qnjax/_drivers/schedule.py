@@ -116,12 +116,6 @@ def run(problem: Problem, x: Vector) -> Outcome:
     if jaxpr.effects or varying.inside():
         return solve(*leaves)
 
-    def for_many() -> Solve:
-        if (family := problem.family.for_long_batch()) is problem.family:
-            return _for_a_kernel(traced)
-        other = jax.tree.structure((dataclasses.replace(problem, family=family), x))
-        return _for_a_kernel(_traced(other, jaxpr.in_avals)[1])
-
     def cpu_lanes() -> int:
         return min(CPU_LANES, memory.lanes(memory.lane_bytes(jaxpr.jaxpr), platforms.cpu_memory()))
 
@@ -129,7 +123,13 @@ def run(problem: Problem, x: Vector) -> Outcome:
         return memory.lanes(TURNS * memory.lane_bytes(jaxpr.jaxpr), platforms.accelerator_memory())
 
     if unsharded and kernel.suits(jaxpr):
-        cpu = _in_one_kernel(_for_a_kernel(traced), for_many)
+        # The rule outlives this trace, so it may hold the problem's structure but not its arrays.
+        family, one = problem.family.for_long_batch(), _for_a_kernel(traced)
+        other = jax.tree.structure((dataclasses.replace(problem, family=family), x))
+        same = family is problem.family
+        cpu = _in_one_kernel(
+            one, lambda: one if same else _for_a_kernel(_traced(other, jaxpr.in_avals)[1])
+        )
     else:
         cpu = _in_a_pool(solve, tree, cpu_lanes)
     accelerator = _in_a_pool(solve, tree, accelerator_lanes) if plan.chunked else solve
