@@ -123,6 +123,8 @@ def _stepped(state: Iterate, at: Linearized, found: Solved, eps: float) -> Itera
     return state.given(
         task,
         trial=state.x,
+        # The last step is too short to move x, but it still sharpens the multipliers.
+        y=vec.select(ends & (step.shift == 0), state.next_y(step), state.y),
         step=step,
         progress=past,
         shift=shift,
