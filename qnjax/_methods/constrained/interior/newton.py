@@ -134,7 +134,10 @@ def planned(state: Iterate, at: Linearized, found: Solved, eps: float) -> Step:
     slope = state.weight * dot(state.at.point.jac, dx) + barrier
     slope += dot(vec.times(state.penalty, r), vec.subtract(dc, state.of_c(dz)))
     decrement = jnp.abs(dot(at.gradient, dz) + barrier) + jnp.abs(dot(dy, r))
-    alpha = state.fraction([dz / state.gaps[0], -dz / state.gaps[1]])
+    # Secant pairs send some variable far past its bound at most steps. As in L-BFGS-B, the path
+    # then bends along the bounds, and only the slacks limit its length.
+    limits = dz if state.pairs is None else join(vec.zeros_like(dx), state.of_c(dz))
+    alpha = state.fraction([limits / state.gaps[0], -limits / state.gaps[1]])
     least = -(eps**0.5) * state.scales.f / state.scales.z
     duals = map(operator.add, state.duals, state.dual_steps(dz))
     return Step(
