@@ -102,6 +102,16 @@ def _for_a_kernel(traced: Any) -> Solve:
     return lambda *leaves: outcome.unflatten(flat(*leaves))
 
 
+def _for_a_long_batch(solve: Solve, tree: Any, types: Sequence[Any]) -> Solve:
+    """It is called after the trace has ended, so it takes the problem's types, not its arrays."""
+    problem, x = tree.unflatten(types)
+    family = problem.family.for_long_batch()
+    if family is problem.family:
+        return solve
+    other = jax.tree.structure((dataclasses.replace(problem, family=family), x))
+    return _for_a_kernel(_traced(other, types)[1])
+
+
 def run(problem: Problem, x: Vector) -> Outcome:
     plan = problem.plan
     # With several devices the arrays may be sharded, which a trace does not show.
@@ -123,13 +133,8 @@ def run(problem: Problem, x: Vector) -> Outcome:
         return memory.lanes(TURNS * memory.lane_bytes(jaxpr.jaxpr), platforms.accelerator_memory())
 
     if unsharded and kernel.suits(jaxpr):
-        # The rule outlives this trace, so it may hold the problem's structure but not its arrays.
-        family, one = problem.family.for_long_batch(), _for_a_kernel(traced)
-        other = jax.tree.structure((dataclasses.replace(problem, family=family), x))
-        same = family is problem.family
-        cpu = _in_one_kernel(
-            one, lambda: one if same else _for_a_kernel(_traced(other, jaxpr.in_avals)[1])
-        )
+        one = _for_a_kernel(traced)
+        cpu = _in_one_kernel(one, functools.partial(_for_a_long_batch, one, tree, jaxpr.in_avals))
     else:
         cpu = _in_a_pool(solve, tree, cpu_lanes)
     accelerator = _in_a_pool(solve, tree, accelerator_lanes) if plan.chunked else solve
